@@ -1,0 +1,5 @@
+import { Command } from "commander";
+
+export function schedulesCommand(): Command {
+  return new Command("schedules");
+}

@@ -1,0 +1,5 @@
+import { Command } from "commander";
+
+export function subscriptionsCommand(): Command {
+  return new Command("subscriptions");
+}

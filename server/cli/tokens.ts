@@ -1,0 +1,5 @@
+import { Command } from "commander";
+
+export function tokensCommand(): Command {
+  return new Command("tokens");
+}

@@ -1,0 +1,4 @@
+export interface AdminStorage {
+  /** Resolves when the storage answers. */
+  ping(): Promise<void>;
+}

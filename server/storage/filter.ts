@@ -1,0 +1,26 @@
+import type { RecordedEvent } from "./event.js";
+
+/** Every part must match; an empty part matches everything. */
+export interface Filter {
+  streams: string[];
+  streamPrefixes: string[];
+  types: string[];
+  tags: string[];
+  correlationId: string;
+}
+
+/** Any one filter may match; an empty list matches everything. */
+export function matches(filters: readonly Filter[], event: RecordedEvent): boolean {
+  return filters.length === 0 || filters.some((filter) => matchesOne(filter, event));
+}
+
+function matchesOne({ streams, streamPrefixes, types, tags, correlationId }: Filter, event: RecordedEvent): boolean {
+  return (
+    (types.length === 0 || types.includes(event.type)) &&
+    (correlationId === "" || correlationId === event.correlationId) &&
+    tags.every((tag) => event.tags.includes(tag)) &&
+    (streams.length + streamPrefixes.length === 0 ||
+      streams.includes(event.stream) ||
+      streamPrefixes.some((prefix) => event.stream.startsWith(prefix)))
+  );
+}

@@ -1,0 +1,34 @@
+import { snapshotPastEnd, streamDeleted } from "../refusals.js";
+import type { Snapshot, SnapshotStorage } from "../snapshot-storage.js";
+import type { Database } from "./database.js";
+import { metadataColumn, parseMetadata } from "./event-columns.js";
+
+export function createPostgresSnapshots(database: Database): SnapshotStorage {
+  return {
+    async record(namespace, { stream, kind, version, schemaVersion, metadata, data }) {
+      type Row = { actual: number; is_deleted: boolean };
+      const values = [namespace, stream, kind, version, schemaVersion, metadataColumn(metadata) ?? null, data];
+      const rows = await database.query<Row>(
+        "select * from SCHEMA.record_snapshot($1, $2, $3, $4, $5, $6, $7)",
+        values,
+      );
+      const { actual, is_deleted } = rows[0] as Row;
+      if (is_deleted) throw streamDeleted(stream);
+      if (version > actual) throw snapshotPastEnd(stream, actual);
+    },
+
+    async read(namespace, stream, kind) {
+      const [row] = await database.query<Omit<Snapshot, "metadata"> & { metadata: string | null }>(
+        `select stream, kind, version, schema_version as "schemaVersion", data, metadata,
+          SCHEMA.to_ms(recorded_at) as "recordedAt" from SCHEMA.read_snapshot($1, $2, $3)`,
+        [namespace, stream, kind],
+      );
+      return row && { ...row, metadata: parseMetadata(row.metadata) };
+    },
+
+    async delete(namespace, stream, kind) {
+      const text = "delete from SCHEMA.snapshots where namespace = $1 and stream = $2 and kind = $3";
+      await database.query(text, [namespace, stream, kind]);
+    },
+  };
+}

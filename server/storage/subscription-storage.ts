@@ -1,0 +1,1 @@
+export type SubscriptionStorage = Record<never, never>;

@@ -1,0 +1,60 @@
+import { EventService } from "../../sdk/gen/factline/v1/events_pb.js";
+import { fromUint64 } from "../../sdk/wire/scalars.js";
+import type { Services } from "../services.js";
+import {
+  fromAppendRequest,
+  fromExpected,
+  fromFilters,
+  fromReadOptions,
+  toAppendResponse,
+  toReadStreamResponse,
+  toRecordedEvent,
+  toStreamInfo,
+} from "./event-messages.js";
+import { servePipeline } from "./pipeline.js";
+import { type Route, route } from "./route.js";
+
+export function eventRoutes(services: Services): Route[] {
+  const { events } = services;
+  const { method } = EventService;
+  return [
+    route(method.append, "write", async (request, { namespace }) =>
+      toAppendResponse(await events.append(namespace, fromAppendRequest(services, request))),
+    ),
+
+    route(method.pipeline, "read", (requests, call) => servePipeline(services, requests, call)),
+
+    route(method.readStream, "read", async function* (request, { namespace }) {
+      const options = fromReadOptions(request.fromVersion, request);
+      for await (const page of events.readStream(namespace, request.stream, options)) yield toReadStreamResponse(page);
+    }),
+
+    route(method.readAll, "read", async function* (request, { namespace }) {
+      const options = fromReadOptions(request.fromPosition, request);
+      for await (const page of events.readAll(namespace, fromFilters(request.filters), options)) {
+        yield { events: page.events.map(toRecordedEvent), position: BigInt(page.scanned) };
+      }
+    }),
+
+    route(method.watch, "read", async function* (request, { namespace, signal }) {
+      const after = request.after === undefined ? undefined : fromUint64(request.after);
+      for await (const page of events.watch(namespace, { filters: fromFilters(request.filters), after, signal })) {
+        yield { events: page.events.map(toRecordedEvent), position: BigInt(page.scanned) };
+      }
+    }),
+
+    route(method.getStream, "read", async ({ stream }, { namespace }) =>
+      toStreamInfo(await events.getStream(namespace, stream)),
+    ),
+
+    route(method.listStreams, "read", async ({ prefix, pageToken, pageSize }, { namespace }) => {
+      const { streams, nextPageToken } = await events.listStreams(namespace, prefix, pageToken, pageSize);
+      return { streams: streams.map(toStreamInfo), nextPageToken };
+    }),
+
+    route(method.deleteStream, "admin", async ({ stream, expected }, { namespace }) => {
+      const { version, position } = await events.deleteStream(namespace, stream, fromExpected(expected));
+      return { version: BigInt(version), position: BigInt(position) };
+    }),
+  ];
+}
