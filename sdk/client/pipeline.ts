@@ -179,7 +179,10 @@ export class Pipeline {
     if (!pending) return;
     lane.sent.delete(Number(number));
     lane.bytes -= pending.bytes;
-    if (result.case !== "error") return pending.resolve(result.value as never);
+    if (result.case !== "error") {
+      pending.resolve(result.value as never);
+      return;
+    }
     const error = fromErrorDetail(result.value);
     pending.attempts.inDoubt ||= error.reason === "STORAGE_UNAVAILABLE" || error.reason === "INTERNAL";
     if (error.reason === "STORAGE_UNAVAILABLE") {

@@ -103,7 +103,8 @@ export class Committer {
       monitor.appended(now - since);
       if (outcome instanceof FactlineError) {
         if (outcome.reason === "WRONG_EXPECTED_VERSION" || outcome.reason === "CONDITION_FAILED") conflicts++;
-        return reject(outcome);
+        reject(outcome);
+        return;
       }
       if (!outcome.duplicate) for (const { eventCount } of outcome.streams) events += eventCount;
       resolve(outcome);

@@ -117,7 +117,7 @@ eachStorage("append", (fixture) => {
     expect(await store.streams.get("s")).toBeUndefined();
 
     const appending = store.append("s", events.with(-1, happened({ n: 9999 })));
-    let seen;
+    let seen = null;
     while (!seen) seen = await reader.streams.get("s");
     expect(seen.version).toBe(10_000);
     await appending;
