@@ -88,16 +88,17 @@ export async function sendAppend(
   options: AppendManyOptions,
 ): Promise<wire.AppendResponse> {
   const request = toRequest(streams, options);
-  const attempts = { inDoubt: false };
+  const attempts = { unanswered: 0 };
   try {
     const response = await pipeline.call({ case: "append", value: request }, sizeOf(request), options.signal, attempts);
     // The client's own repeat is no duplicate to the caller, who made one call.
-    if (attempts.inDoubt && !options.idempotencyKey) response.duplicate = false;
+    if (attempts.unanswered > 0 && !options.idempotencyKey) response.duplicate = false;
     return response;
   } catch (error) {
     if (!(error instanceof FactlineError)) throw error;
-    const unanswered = isTransient(error) || ["CLOSED", "INTERNAL", "BAD_TOKEN"].includes(error.reason);
-    if (error.reason !== "CANCELLED" && !(attempts.inDoubt && unanswered)) throw error;
+    // Any other refusal came after the server had looked for a repeat, and so settles the earlier tries too.
+    const undecided = isTransient(error) || ["CANCELLED", "CLOSED", "INTERNAL", "BAD_TOKEN"].includes(error.reason);
+    if (attempts.unanswered === 0 || !undecided) throw error;
     const message = `${error.message} The append may have been stored.`;
     throw new FactlineError(error.reason, message, { ...error.details, maybeStored: true }, { cause: error.cause });
   }

@@ -25,8 +25,8 @@ type ResultOf<Case> = Extract<PipelineResult["result"], { case: Case }>["value"]
 
 /** What a caller can learn about a call that failed. */
 export interface Attempts {
-  /** A server may have acted on the call without saying so. */
-  inDoubt: boolean;
+  /** How many times the call was sent without a definite answer. A server may have acted on those. */
+  unanswered: number;
 }
 
 interface Pending {
@@ -66,7 +66,7 @@ export class Pipeline {
     request: R,
     bytes: number,
     signal: AbortSignal | undefined,
-    attempts: Attempts = { inDoubt: false },
+    attempts: Attempts = { unanswered: 0 },
   ): Promise<ResultOf<R["case"]>> {
     if (this.#queuedBytes > QUEUE_BYTES) {
       const message = "Too many calls are waiting in the client. Nothing was written; await some before making more.";
@@ -128,6 +128,7 @@ export class Pipeline {
       if (pending.signal?.aborted) continue;
       lane.sent.set(++this.#number, pending);
       lane.bytes += pending.bytes;
+      pending.attempts.unanswered++;
       calls.push({ $typeName: "factline.v1.PipelineCall", number: BigInt(this.#number), call: pending.request });
     }
     this.#queue.splice(0, taken);
@@ -168,7 +169,8 @@ export class Pipeline {
     }
     if (this.#lane === lane) this.#lane = undefined;
     for (const { attempts, reject } of lane.sent.values()) {
-      attempts.inDoubt ||= !hasReason(failure, "BAD_TOKEN", "NOT_ALLOWED", "OVERLOADED");
+      // A server answers every call that it took before it ends a pipeline for one of these.
+      if (hasReason(failure, "BAD_TOKEN", "NOT_ALLOWED", "OVERLOADED")) attempts.unanswered--;
       reject(failure ?? new FactlineError("UNAVAILABLE", "The server ended the pipeline without an answer."));
     }
     if (this.#queue.length > 0) this.#flushSoon();
@@ -180,11 +182,12 @@ export class Pipeline {
     lane.sent.delete(Number(number));
     lane.bytes -= pending.bytes;
     if (result.case !== "error") {
+      pending.attempts.unanswered--;
       pending.resolve(result.value as never);
       return;
     }
     const error = fromErrorDetail(result.value);
-    pending.attempts.inDoubt ||= error.reason === "STORAGE_UNAVAILABLE" || error.reason === "INTERNAL";
+    if (error.reason !== "STORAGE_UNAVAILABLE" && error.reason !== "INTERNAL") pending.attempts.unanswered--;
     if (error.reason === "STORAGE_UNAVAILABLE") {
       lane.exchange.avoidServer();
       this.#retire(lane);

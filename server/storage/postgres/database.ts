@@ -97,7 +97,9 @@ async function probe(url: string): Promise<{ pooled: boolean; connection: Record
     }
     // A pooler makes up the process id that it announces.
     const pooled = rows.state.pid !== found.pid;
-    const connection: Record<string, string> = { application_name: "factline" };
+    const connection: Record<string, string> = /[?&]application_name=/.test(url)
+      ? {}
+      : { application_name: "factline" };
     if (!pooled) connection.default_transaction_isolation = "read committed";
     else if (found.isolation !== "read committed") {
       throw new StartError(

@@ -64,6 +64,17 @@ begin
   return positions;
 end $$;
 
+-- The positions of all events under a prefix, or null when there are more than `most`. The stream index is not in
+-- position order, so it pays only for a rare prefix, and statistics cannot be trusted to say which those are.
+create function prefix_positions(ns text, prefix text, most bigint) returns bigint[]
+  language plpgsql stable set enable_sort = off set enable_bitmapscan = off set plan_cache_mode = force_custom_plan as $$
+declare
+  positions bigint[] := array(
+    select e.position from events e where e.namespace = ns and e.stream ^@ prefix order by e.stream limit most + 1);
+begin
+  return case when cardinality(positions) <= most then positions end;
+end $$;
+
 -- Finds matches through the index that suits each filter best, one scan for each value.
 -- The statements are planned with their values, because a rare type or prefix needs another plan than a common one.
 create function seek_positions(ns text, filters jsonb, low bigint, high bigint, backward boolean, most integer)
@@ -73,6 +84,7 @@ declare
   any_stream text[]; any_prefix text[]; any_type text[]; all_tags text[]; correlation text;
   way text; sought text;
   more bigint[];
+  few bigint[];
   positions bigint[] := '{}';
 begin
   for f in select jsonb_array_elements(filters) loop
@@ -91,10 +103,11 @@ begin
         union all select 6, 'all', null)
       select w.way, w.sought from ways w where w.rank = (select min(rank) from ways)
     loop
+      few := case when way = 'prefix' then prefix_positions(ns, sought, least(5000, high - low)) end;
       execute format(
         'select array(select e.position from %s and e.namespace = $1 and e.position between $2 and $3
            and event_matches(e.stream, e.type, e.tags, e.correlation_id, $6, $7, $8, $9, $10) order by %s %s limit $4)',
-        case way
+        case case when few is null then way else 'few' end
           when 'correlation' then 'events e where e.correlation_id = $5'
           when 'tag' then 'event_tags t, lateral (select * from events
               where namespace = $1 and position = t.position offset 0) e
@@ -102,12 +115,14 @@ begin
           when 'stream' then format('events e where e.stream = $5 and e.version between %s and %s',
             version_at(ns, sought, low - 1) + 1, version_at(ns, sought, high))
           when 'type' then 'events e where e.type = $5'
+          when 'few' then 'unnest($11) p, lateral (select * from events
+              where namespace = $1 and position = p offset 0) e where p between $2 and $3'
           when 'prefix' then 'events e where e.stream ^@ $5'
           else 'events e where true'
         end,
         case way when 'tag' then 't.position' when 'stream' then 'e.version' else 'e.position' end,
         case when backward then 'desc' else 'asc' end)
-      into more using ns, low, high, most, sought, any_stream, any_prefix, any_type, all_tags, correlation;
+      into more using ns, low, high, most, sought, any_stream, any_prefix, any_type, all_tags, correlation, few;
       continue when more = '{}';
       positions := first_positions(positions || more, backward, most);
       -- Once the page is full, later scans need look no further than its last event.
