@@ -1,4 +1,13 @@
-/** Gives the tests one Postgres: the one in FACTLINE_TEST_DATABASE_URL. */
+import { startCluster } from "./postgres-cluster.js";
+
+/**
+ * Gives the tests one Postgres: the one in FACTLINE_TEST_DATABASE_URL, or else an embedded one. With
+ * FACTLINE_TEST_POSTGRES=debian it starts Debian's instead. The user is no superuser.
+ */
 export default async function setup(project) {
-  project.provide("databaseUrl", process.env.FACTLINE_TEST_DATABASE_URL);
+  const { FACTLINE_TEST_DATABASE_URL: url, FACTLINE_TEST_POSTGRES: binaries } = process.env;
+  if (url) return project.provide("databaseUrl", url);
+  const cluster = await startCluster({ binaries, settings: { max_connections: 400 } });
+  project.provide("databaseUrl", cluster.url);
+  return () => cluster.close();
 }
