@@ -1,6 +1,36 @@
+import { ScheduleService } from "../../sdk/gen/factline/v1/schedules_pb.js";
+import { fromTimestamp } from "../../sdk/wire/scalars.js";
 import type { Services } from "../services.js";
-import type { Route } from "./route.js";
+import { type Route, route } from "./route.js";
+import { fromNewSchedules, toPendingSchedule } from "./schedule-messages.js";
 
-export function scheduleRoutes(_services: Services): Route[] {
-  return [];
+export function scheduleRoutes({ schedules }: Services): Route[] {
+  const { method } = ScheduleService;
+  return [
+    route(method.schedule, "write", async (request, { namespace }) => ({
+      duplicate: await schedules.create(namespace, fromNewSchedules(request.schedules), request.idempotencyKey),
+    })),
+
+    route(method.cancelSchedule, "write", async ({ id, name }, { namespace }) => ({
+      cancelled: await schedules.cancel(namespace, { id, name }),
+    })),
+
+    route(method.listSchedules, "read", async (request, { namespace }) => {
+      const dueBefore = request.dueBefore && fromTimestamp(request.dueBefore, "due_before", Math.ceil);
+      const page = await schedules.list(namespace, { ...request, dueBefore });
+      return { schedules: page.schedules.map(toPendingSchedule), nextPageToken: page.nextPageToken };
+    }),
+
+    route(method.pauseSchedule, "write", async ({ id, name }, { namespace }) => ({
+      found: await schedules.setPaused(namespace, id, name, true),
+    })),
+
+    route(method.resumeSchedule, "write", async ({ id, name }, { namespace }) => ({
+      found: await schedules.setPaused(namespace, id, name, false),
+    })),
+
+    route(method.runDue, "admin", async ({ until }, { namespace, signal }) => ({
+      fired: await schedules.runDue(namespace, until && fromTimestamp(until, "until"), signal),
+    })),
+  ];
 }
