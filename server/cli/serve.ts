@@ -1,16 +1,50 @@
-import { Command, Option } from "commander";
-import { startServer } from "../server.js";
+import { constants } from "node:os";
+import { Command } from "commander";
+import { addServeFlags, toServerOptions } from "./serve-flags.js";
+
+const STOP_SIGNALS = ["SIGTERM", "SIGINT"] as const;
+
+/** One Ctrl-C arrives twice under npm, from the terminal and passed on. A signal this much later is meant. */
+const REPEAT_AFTER = 1000;
 
 export function serveCommand(): Command {
-  return new Command("serve")
-    .addOption(new Option("--database-url <url>").env("DATABASE_URL"))
-    .addOption(new Option("--schema <name>").env("FACTLINE_SCHEMA"))
-    .addOption(new Option("--memory"))
-    .addOption(new Option("--port <port>").argParser(Number))
-    .addOption(new Option("--http-port <port>").argParser(Number))
-    .action(async (options) => {
-      const server = await startServer(options);
-      process.once("SIGTERM", () => void server.close());
+  return addServeFlags(new Command("serve"))
+    .summary("run the server")
+    .description("Run the server. Without a database URL it starts an embedded Postgres.")
+    .action(async ({ logLevel }: { logLevel: string }, command: Command) => {
+      const options = toServerOptions(command);
+      const stopAsked = untilStopSignal();
+      // The other commands start faster for not loading the server.
+      const [{ startServer }, { createLogger }] = await Promise.all([import("../server.js"), import("./serve-log.js")]);
+      const logger = await createLogger(logLevel);
+      const server = await startServer({ ...options, logger });
+
+      if (options.memory) logger.warn("The data is kept in memory, and is lost when the server stops");
+      // A reader that has left must not take the server with it.
+      process.stdout.removeAllListeners("error").on("error", () => {});
+      if (server.createdToken) {
+        process.stdout.write(`Keep this admin token, which is shown only once: ${server.createdToken}\n`);
+      }
       process.stdout.write(`Factline is listening on ${server.address} (gRPC) and ${server.httpUrl} (HTTP)\n`);
+
+      logger.info({ signal: await stopAsked }, "Stopping");
+      await server.close();
+      logger.info("Stopped");
     });
+}
+
+/** Resolves at the first signal, also one that comes during the start. A second Ctrl-C ends the process at once. */
+function untilStopSignal(): Promise<NodeJS.Signals> {
+  let firstAt: number | undefined;
+  return new Promise((resolve) => {
+    for (const signal of STOP_SIGNALS) {
+      process.on(signal, () => {
+        firstAt ??= performance.now();
+        if (signal === "SIGINT" && performance.now() - firstAt > REPEAT_AFTER) {
+          process.exit(128 + constants.signals.SIGINT);
+        }
+        resolve(signal);
+      });
+    }
+  });
 }
