@@ -30,6 +30,10 @@ export interface ServerOptions {
   insecure?: boolean;
   /** Serve both ports over TLS. Default: no TLS. */
   tls?: ServerTlsOptions;
+  /** The most calls open at once, streams included. More are refused as `OVERLOADED`. Default: 10,000. */
+  maxCalls?: number;
+  /** The most bytes of requests that open calls hold together. More are refused likewise. Default: 256 MiB. */
+  maxRequestBytes?: number;
   /** Where the server logs. Default: nowhere. */
   logger?: Logger;
 }

@@ -1,4 +1,4 @@
-import type { DescMessage, MessageShape } from "@bufbuild/protobuf";
+import { type DescMessage, fromJsonString, type MessageShape, toBinary } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { FactlineError } from "../../sdk/errors/factline-error.js";
 import { invalidField, limitExceeded } from "../../sdk/errors/fields.js";
@@ -10,6 +10,13 @@ import { LIMITS } from "../../sdk/wire/limits.js";
 const ENVELOPE = 64;
 /** Two bytes on the wire can become an object of hundreds, so a large request is counted before it is decoded. */
 const MOST_MESSAGES = 8 * LIMITS.requestEvents;
+
+/** No port takes in a longer binary message. */
+export const LONGEST_BINARY = LIMITS.request + ENVELOPE;
+/** JSON spells out field names and has bytes in base64, so the same request is longer. */
+export const LONGEST_JSON = 2 * LIMITS.request;
+
+const utf8 = new TextDecoder("utf-8", { fatal: true });
 
 /** Decodes a request, refusing one that is malformed or would take too much memory. */
 export function readRequest<D extends DescMessage>(schema: D, bytes: Uint8Array): MessageShape<D> {
@@ -39,4 +46,40 @@ function countMessages(schema: DescMessage, reader: BinaryReader, end: number): 
     } else reader.skip(wireType, number);
   }
   return count;
+}
+
+/** The same for JSON. An unknown field is refused: a misspelt expectation must not turn into none. */
+export function readJsonRequest<D extends DescMessage>(schema: D, bytes: Uint8Array): MessageShape<D> {
+  const large = bytes.length > 2 * MOST_MESSAGES;
+  const count = large ? countContainers(bytes) : 0;
+  if (count > MOST_MESSAGES) throw limitExceeded("request", count, MOST_MESSAGES, "objects and arrays");
+  let message: MessageShape<D>;
+  try {
+    message = fromJsonString(schema, utf8.decode(bytes));
+  } catch (error) {
+    const cause = (error as Error).message.slice(0, 300).toWellFormed();
+    throw invalidField("request", `is not a ${schema.typeName} in JSON (${cause.replace(/\p{Cc}/gu, " ")})`);
+  }
+  // The limits are those of the binary form, so that both ports accept the same requests.
+  return large ? readRequest(schema, toBinary(schema, message)) : message;
+}
+
+const [QUOTE, BACKSLASH, BRACE, BRACKET] = Buffer.from('"\\{[');
+
+function countContainers(json: Uint8Array): number {
+  let count = 0;
+  let inText = false;
+  for (let index = 0; index < json.length; index++) {
+    const byte = json[index];
+    if (byte === QUOTE) inText = !inText;
+    else if (byte === BACKSLASH) index++;
+    else if (!inText && (byte === BRACE || byte === BRACKET)) count++;
+  }
+  return count;
+}
+
+/** For a request that is refused before all of it has arrived. */
+export function requestTooLarge(limit: number): FactlineError {
+  const message = `request holds more than ${limit} bytes, which is the limit. Send less.`;
+  return new FactlineError("LIMIT_EXCEEDED", message, { field: "request", limit });
 }

@@ -30,21 +30,29 @@ export const CODES: Record<Reason, status> = {
   INTERNAL: status.INTERNAL,
 };
 
-export function toStatus(error: FactlineError): StatusObject {
-  const code = CODES[error.reason];
+/** The standard services have a reason of their own, which no Factline RPC gives. */
+export function codeOf({ reason }: FactlineError<string>): status {
+  return reason === "SERVICE_NOT_FOUND" ? status.NOT_FOUND : CODES[reason as Reason];
+}
+
+/** The trailers that every protocol sends with an error. */
+export function errorTrailers(error: FactlineError): Record<string, string | Buffer> {
   const detail = encode(ErrorDetailSchema, toErrorDetail(error));
   // A google.rpc.Status, written by hand because the protocol imports only well-known types.
   const rich = new BinaryWriter()
     .tag(1, WireType.Varint)
-    .int32(code)
+    .int32(codeOf(error))
     .tag(2, WireType.LengthDelimited)
     .string(error.message)
     .tag(3, WireType.LengthDelimited)
     .bytes(encode(AnySchema, { typeUrl: `type.googleapis.com/${ErrorDetailSchema.typeName}`, value: detail }))
     .finish();
+  return { [REASON_TRAILER]: error.reason, [DETAIL_TRAILER]: detail, "grpc-status-details-bin": Buffer.from(rich) };
+}
+
+export function toStatus(error: FactlineError): StatusObject {
   const metadata = new Metadata();
-  metadata.set(REASON_TRAILER, error.reason);
-  metadata.set(DETAIL_TRAILER, detail);
-  metadata.set("grpc-status-details-bin", Buffer.from(rich));
-  return { code, details: error.message, metadata };
+  for (const [name, value] of Object.entries(errorTrailers(error))) metadata.set(name, value);
+  // grpc-js percent-encodes the message, and would throw on half a surrogate pair.
+  return { code: codeOf(error), details: error.message.toWellFormed(), metadata };
 }

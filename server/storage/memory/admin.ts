@@ -1,7 +1,37 @@
 import type { Clock } from "../../../sdk/time/clock.js";
-import type { AdminStorage } from "../admin-storage.js";
+import type { AdminStorage, StoredToken } from "../admin-storage.js";
 import type { MemoryNamespaces } from "./namespaces.js";
 
-export function createMemoryAdmin(_namespaces: MemoryNamespaces, _clock: Clock): AdminStorage {
-  return { ping: async () => {} };
+export function createMemoryAdmin(namespaces: MemoryNamespaces, clock: Clock): AdminStorage {
+  const tokens = new Map<string, StoredToken>();
+  let changes = 0;
+  return {
+    ping: async () => {},
+
+    async namespaces(after, limit) {
+      const used = [...namespaces.all].filter(([name, { log }]) => name > after && log.head > 0);
+      return used
+        .map(([name]) => name)
+        .sort()
+        .slice(0, limit);
+    },
+
+    async addToken(token, most) {
+      if (tokens.size >= most) return undefined;
+      const stored = { ...token, createdAt: clock.now() };
+      tokens.set(token.id, stored);
+      changes++;
+      return stored;
+    },
+
+    async removeToken(id) {
+      changes++;
+      return tokens.delete(id);
+    },
+
+    async tokens(known) {
+      const stamp = String(changes);
+      return stamp === known ? undefined : { stamp, tokens: [...tokens.values()] };
+    },
+  };
 }

@@ -2,22 +2,143 @@
 // @generated from file factline/v1/admin.proto (package factline.v1, syntax proto3)
 /* eslint-disable */
 
-import type { GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
-import { fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
+import type { GenEnum, GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
+import { enumDesc, fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
+import type { Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file factline/v1/admin.proto.
  */
 export const file_factline_v1_admin: GenFile = /*@__PURE__*/
-  fileDesc("ChdmYWN0bGluZS92MS9hZG1pbi5wcm90bxILZmFjdGxpbmUudjEiFwoVTGlzdE5hbWVzcGFjZXNSZXF1ZXN0YgZwcm90bzM");
+  fileDesc("ChdmYWN0bGluZS92MS9hZG1pbi5wcm90bxILZmFjdGxpbmUudjEihgEKBVRva2VuEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSHwoEcm9sZRgDIAEoDjIRLmZhY3RsaW5lLnYxLlJvbGUSEgoKbmFtZXNwYWNlcxgEIAMoCRIuCgpjcmVhdGVkX2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCISChBHZXRDYWxsZXJSZXF1ZXN0ImgKEUdldENhbGxlclJlc3BvbnNlEh8KBHJvbGUYASABKA4yES5mYWN0bGluZS52MS5Sb2xlEhIKCm5hbWVzcGFjZXMYAiADKAkSDAoEb3BlbhgDIAEoCBIQCgh0b2tlbl9pZBgEIAEoCSI+ChVMaXN0TmFtZXNwYWNlc1JlcXVlc3QSEgoKcGFnZV90b2tlbhgBIAEoCRIRCglwYWdlX3NpemUYAiABKA0iRQoWTGlzdE5hbWVzcGFjZXNSZXNwb25zZRISCgpuYW1lc3BhY2VzGAEgAygJEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSJXChJDcmVhdGVUb2tlblJlcXVlc3QSDAoEbmFtZRgBIAEoCRIfCgRyb2xlGAIgASgOMhEuZmFjdGxpbmUudjEuUm9sZRISCgpuYW1lc3BhY2VzGAMgAygJIkgKE0NyZWF0ZVRva2VuUmVzcG9uc2USIQoFdG9rZW4YASABKAsyEi5mYWN0bGluZS52MS5Ub2tlbhIOCgZzZWNyZXQYAiABKAkiOgoRTGlzdFRva2Vuc1JlcXVlc3QSEgoKcGFnZV90b2tlbhgBIAEoCRIRCglwYWdlX3NpemUYAiABKA0iUQoSTGlzdFRva2Vuc1Jlc3BvbnNlEiIKBnRva2VucxgBIAMoCzISLmZhY3RsaW5lLnYxLlRva2VuEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSIgChJSZXZva2VUb2tlblJlcXVlc3QSCgoCaWQYASABKAkiJgoTUmV2b2tlVG9rZW5SZXNwb25zZRIPCgdyZXZva2VkGAEgASgIKksKBFJvbGUSFAoQUk9MRV9VTlNQRUNJRklFRBAAEg0KCVJPTEVfUkVBRBABEg4KClJPTEVfV1JJVEUQAhIOCgpST0xFX0FETUlOEAMyqAMKDEFkbWluU2VydmljZRJKCglHZXRDYWxsZXISHS5mYWN0bGluZS52MS5HZXRDYWxsZXJSZXF1ZXN0Gh4uZmFjdGxpbmUudjEuR2V0Q2FsbGVyUmVzcG9uc2USWQoOTGlzdE5hbWVzcGFjZXMSIi5mYWN0bGluZS52MS5MaXN0TmFtZXNwYWNlc1JlcXVlc3QaIy5mYWN0bGluZS52MS5MaXN0TmFtZXNwYWNlc1Jlc3BvbnNlElAKC0NyZWF0ZVRva2VuEh8uZmFjdGxpbmUudjEuQ3JlYXRlVG9rZW5SZXF1ZXN0GiAuZmFjdGxpbmUudjEuQ3JlYXRlVG9rZW5SZXNwb25zZRJNCgpMaXN0VG9rZW5zEh4uZmFjdGxpbmUudjEuTGlzdFRva2Vuc1JlcXVlc3QaHy5mYWN0bGluZS52MS5MaXN0VG9rZW5zUmVzcG9uc2USUAoLUmV2b2tlVG9rZW4SHy5mYWN0bGluZS52MS5SZXZva2VUb2tlblJlcXVlc3QaIC5mYWN0bGluZS52MS5SZXZva2VUb2tlblJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_timestamp]);
 
 /**
- * Names the namespaces.
+ * A stored token, without its secret.
+ *
+ * @generated from message factline.v1.Token
+ */
+export type Token = Message<"factline.v1.Token"> & {
+  /**
+   * A UUID that names the token. It grants nothing.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * What the token is for.
+   *
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * What it may do.
+   *
+   * @generated from field: factline.v1.Role role = 3;
+   */
+  role: Role;
+
+  /**
+   * Where it may do so. Empty: in every namespace.
+   *
+   * @generated from field: repeated string namespaces = 4;
+   */
+  namespaces: string[];
+
+  /**
+   * When it was made.
+   *
+   * @generated from field: google.protobuf.Timestamp created_at = 5;
+   */
+  createdAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message factline.v1.Token.
+ * Use `create(TokenSchema)` to create a new message.
+ */
+export const TokenSchema: GenMessage<Token> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 0);
+
+/**
+ * Asks about the token that the call carries.
+ *
+ * @generated from message factline.v1.GetCallerRequest
+ */
+export type GetCallerRequest = Message<"factline.v1.GetCallerRequest"> & {
+};
+
+/**
+ * Describes the message factline.v1.GetCallerRequest.
+ * Use `create(GetCallerRequestSchema)` to create a new message.
+ */
+export const GetCallerRequestSchema: GenMessage<GetCallerRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 1);
+
+/**
+ * What the caller may do.
+ *
+ * @generated from message factline.v1.GetCallerResponse
+ */
+export type GetCallerResponse = Message<"factline.v1.GetCallerResponse"> & {
+  /**
+   * The caller's role.
+   *
+   * @generated from field: factline.v1.Role role = 1;
+   */
+  role: Role;
+
+  /**
+   * The namespaces that it may use. Empty: all.
+   *
+   * @generated from field: repeated string namespaces = 2;
+   */
+  namespaces: string[];
+
+  /**
+   * True when the server has no tokens and lets callers in without one.
+   *
+   * @generated from field: bool open = 3;
+   */
+  open: boolean;
+
+  /**
+   * The id of the caller's token. Empty on an open server, and for the token that the server was started with.
+   *
+   * @generated from field: string token_id = 4;
+   */
+  tokenId: string;
+};
+
+/**
+ * Describes the message factline.v1.GetCallerResponse.
+ * Use `create(GetCallerResponseSchema)` to create a new message.
+ */
+export const GetCallerResponseSchema: GenMessage<GetCallerResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 2);
+
+/**
+ * Asks for a page of namespaces.
  *
  * @generated from message factline.v1.ListNamespacesRequest
  */
 export type ListNamespacesRequest = Message<"factline.v1.ListNamespacesRequest"> & {
+  /**
+   * The `next_page_token` of the page before. Empty: the first page.
+   *
+   * @generated from field: string page_token = 1;
+   */
+  pageToken: string;
+
+  /**
+   * The most namespaces to give. Default and limit: 1,000.
+   *
+   * @generated from field: uint32 page_size = 2;
+   */
+  pageSize: number;
 };
 
 /**
@@ -25,5 +146,296 @@ export type ListNamespacesRequest = Message<"factline.v1.ListNamespacesRequest">
  * Use `create(ListNamespacesRequestSchema)` to create a new message.
  */
 export const ListNamespacesRequestSchema: GenMessage<ListNamespacesRequest> = /*@__PURE__*/
-  messageDesc(file_factline_v1_admin, 0);
+  messageDesc(file_factline_v1_admin, 3);
+
+/**
+ * A page of namespaces.
+ *
+ * @generated from message factline.v1.ListNamespacesResponse
+ */
+export type ListNamespacesResponse = Message<"factline.v1.ListNamespacesResponse"> & {
+  /**
+   * Their names, in byte order.
+   *
+   * @generated from field: repeated string namespaces = 1;
+   */
+  namespaces: string[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message factline.v1.ListNamespacesResponse.
+ * Use `create(ListNamespacesResponseSchema)` to create a new message.
+ */
+export const ListNamespacesResponseSchema: GenMessage<ListNamespacesResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 4);
+
+/**
+ * Describes a new token.
+ *
+ * @generated from message factline.v1.CreateTokenRequest
+ */
+export type CreateTokenRequest = Message<"factline.v1.CreateTokenRequest"> & {
+  /**
+   * What the token is for, up to 512 bytes. It may be empty, and need not be unique.
+   *
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * What it may do.
+   *
+   * @generated from field: factline.v1.Role role = 2;
+   */
+  role: Role;
+
+  /**
+   * Up to 100 namespaces where it may do so. Empty: in every namespace, present and future.
+   *
+   * @generated from field: repeated string namespaces = 3;
+   */
+  namespaces: string[];
+};
+
+/**
+ * Describes the message factline.v1.CreateTokenRequest.
+ * Use `create(CreateTokenRequestSchema)` to create a new message.
+ */
+export const CreateTokenRequestSchema: GenMessage<CreateTokenRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 5);
+
+/**
+ * A new token.
+ *
+ * @generated from message factline.v1.CreateTokenResponse
+ */
+export type CreateTokenResponse = Message<"factline.v1.CreateTokenResponse"> & {
+  /**
+   * The token as it is listed.
+   *
+   * @generated from field: factline.v1.Token token = 1;
+   */
+  token?: Token | undefined;
+
+  /**
+   * What to send as `authorization: Bearer SECRET`. Only its hash is stored, so it cannot be read again.
+   *
+   * @generated from field: string secret = 2;
+   */
+  secret: string;
+};
+
+/**
+ * Describes the message factline.v1.CreateTokenResponse.
+ * Use `create(CreateTokenResponseSchema)` to create a new message.
+ */
+export const CreateTokenResponseSchema: GenMessage<CreateTokenResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 6);
+
+/**
+ * Asks for a page of tokens.
+ *
+ * @generated from message factline.v1.ListTokensRequest
+ */
+export type ListTokensRequest = Message<"factline.v1.ListTokensRequest"> & {
+  /**
+   * The `next_page_token` of the page before. Empty: the first page.
+   *
+   * @generated from field: string page_token = 1;
+   */
+  pageToken: string;
+
+  /**
+   * The most tokens to give. Default and limit: 1,000.
+   *
+   * @generated from field: uint32 page_size = 2;
+   */
+  pageSize: number;
+};
+
+/**
+ * Describes the message factline.v1.ListTokensRequest.
+ * Use `create(ListTokensRequestSchema)` to create a new message.
+ */
+export const ListTokensRequestSchema: GenMessage<ListTokensRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 7);
+
+/**
+ * A page of tokens.
+ *
+ * @generated from message factline.v1.ListTokensResponse
+ */
+export type ListTokensResponse = Message<"factline.v1.ListTokensResponse"> & {
+  /**
+   * The tokens, oldest first.
+   *
+   * @generated from field: repeated factline.v1.Token tokens = 1;
+   */
+  tokens: Token[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message factline.v1.ListTokensResponse.
+ * Use `create(ListTokensResponseSchema)` to create a new message.
+ */
+export const ListTokensResponseSchema: GenMessage<ListTokensResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 8);
+
+/**
+ * Names the token to remove.
+ *
+ * @generated from message factline.v1.RevokeTokenRequest
+ */
+export type RevokeTokenRequest = Message<"factline.v1.RevokeTokenRequest"> & {
+  /**
+   * The token's id.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message factline.v1.RevokeTokenRequest.
+ * Use `create(RevokeTokenRequestSchema)` to create a new message.
+ */
+export const RevokeTokenRequestSchema: GenMessage<RevokeTokenRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 9);
+
+/**
+ * The outcome of a revocation.
+ *
+ * @generated from message factline.v1.RevokeTokenResponse
+ */
+export type RevokeTokenResponse = Message<"factline.v1.RevokeTokenResponse"> & {
+  /**
+   * False when the caller can see no token with that id.
+   *
+   * @generated from field: bool revoked = 1;
+   */
+  revoked: boolean;
+};
+
+/**
+ * Describes the message factline.v1.RevokeTokenResponse.
+ * Use `create(RevokeTokenResponseSchema)` to create a new message.
+ */
+export const RevokeTokenResponseSchema: GenMessage<RevokeTokenResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_admin, 10);
+
+/**
+ * What a token may do. Each role may do all that those before it may.
+ *
+ * @generated from enum factline.v1.Role
+ */
+export enum Role {
+  /**
+   * Not a role.
+   *
+   * @generated from enum value: ROLE_UNSPECIFIED = 0;
+   */
+  UNSPECIFIED = 0,
+
+  /**
+   * Reads, watches and lists.
+   *
+   * @generated from enum value: ROLE_READ = 1;
+   */
+  READ = 1,
+
+  /**
+   * Also appends, records snapshots, consumes subscriptions and schedules.
+   *
+   * @generated from enum value: ROLE_WRITE = 2;
+   */
+  WRITE = 2,
+
+  /**
+   * Also erases, resets, imports and manages tokens.
+   *
+   * @generated from enum value: ROLE_ADMIN = 3;
+   */
+  ADMIN = 3,
+}
+
+/**
+ * Describes the enum factline.v1.Role.
+ */
+export const RoleSchema: GenEnum<Role> = /*@__PURE__*/
+  enumDesc(file_factline_v1_admin, 0);
+
+/**
+ * Namespaces and tokens. These RPCs belong to no one namespace, so leave out the header `factline-namespace`.
+ * If it is there, it must name a namespace that the token may use.
+ *
+ * @generated from service factline.v1.AdminService
+ */
+export const AdminService: GenService<{
+  /**
+   * Tells the caller what it may do. Needs the role read.
+   *
+   * @generated from rpc factline.v1.AdminService.GetCaller
+   */
+  getCaller: {
+    methodKind: "unary";
+    input: typeof GetCallerRequestSchema;
+    output: typeof GetCallerResponseSchema;
+  },
+  /**
+   * Lists the namespaces that hold an event, a subscription or a schedule, and that the caller may use.
+   * Needs the role read.
+   *
+   * @generated from rpc factline.v1.AdminService.ListNamespaces
+   */
+  listNamespaces: {
+    methodKind: "unary";
+    input: typeof ListNamespacesRequestSchema;
+    output: typeof ListNamespacesResponseSchema;
+  },
+  /**
+   * Makes a token. Needs the role admin, in every namespace that the new token may use.
+   *
+   * @generated from rpc factline.v1.AdminService.CreateToken
+   */
+  createToken: {
+    methodKind: "unary";
+    input: typeof CreateTokenRequestSchema;
+    output: typeof CreateTokenResponseSchema;
+  },
+  /**
+   * Lists the tokens that reach no further than the caller's own, oldest first. Needs the role admin.
+   *
+   * @generated from rpc factline.v1.AdminService.ListTokens
+   */
+  listTokens: {
+    methodKind: "unary";
+    input: typeof ListTokensRequestSchema;
+    output: typeof ListTokensResponseSchema;
+  },
+  /**
+   * Removes a token that `ListTokens` shows, and ends its open calls on every server. Needs the role admin.
+   *
+   * @generated from rpc factline.v1.AdminService.RevokeToken
+   */
+  revokeToken: {
+    methodKind: "unary";
+    input: typeof RevokeTokenRequestSchema;
+    output: typeof RevokeTokenResponseSchema;
+  },
+}> = /*@__PURE__*/
+  serviceDesc(file_factline_v1_admin, 0);
 

@@ -1,0 +1,117 @@
+import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import type { Monitor } from "../context.js";
+
+/** Each subscription is three series. Past this many, those that most need attention are shown. */
+const MOST_SUBSCRIPTIONS = 1000;
+
+export interface SubscriptionReading {
+  namespace: string;
+  name: string;
+  lag: number;
+  parked: number;
+  consumers: number;
+}
+
+/** What is measured when a scrape comes. */
+export interface Readings {
+  databaseUp: boolean;
+  openCalls: number;
+  requestBytes: number;
+  subscriptions: readonly SubscriptionReading[];
+}
+
+/** One server's Prometheus metrics. Labels hold only reasons and the names of a bounded number of subscriptions. */
+export class Metrics implements Monitor {
+  readonly #registry = new Registry();
+  readonly #appends = this.#counter("factline_appends_total", "Appends that reached a commit, refused ones included.");
+  readonly #events = this.#counter("factline_appended_events_total", "Events that appends have stored.");
+  readonly #conflicts = this.#counter(
+    "factline_append_conflicts_total",
+    "Appends whose expectation or condition failed.",
+  );
+  readonly #errors = this.#counter("factline_call_errors_total", "Calls that ended with an error.", ["reason"]);
+  readonly #cpu = this.#counter("process_cpu_seconds_total", "User and system time of the server's process.");
+
+  readonly #latency = this.#histogram(
+    "factline_append_duration_seconds",
+    "Time from an append's arrival to its outcome.",
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10],
+  );
+  readonly #groupSize = this.#histogram(
+    "factline_commit_group_size",
+    "Appends in one commit.",
+    [1, 2, 4, 8, 16, 32, 64, 128, 256, 1024],
+  );
+  readonly #lateness = this.#histogram(
+    "factline_schedule_lateness_seconds",
+    "Time from a schedule's due time to its firing.",
+    [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30, 300, 3600],
+  );
+
+  readonly #databaseUp = this.#gauge("factline_database_up", "1 while the database answers.");
+  readonly #openCalls = this.#gauge("factline_open_calls", "Calls in progress, streams included.");
+  readonly #requestBytes = this.#gauge("factline_request_bytes", "Bytes of large requests that open calls hold.");
+  readonly #memory = this.#gauge("process_resident_memory_bytes", "Resident memory of the server's process.");
+  readonly #bySubscription = {
+    lag: this.#subscriptionGauge("factline_subscription_lag", "Positions between the checkpoint and the head."),
+    parked: this.#subscriptionGauge("factline_subscription_parked_keys", "Keys that wait for an operator."),
+    consumers: this.#subscriptionGauge("factline_subscription_consumers", "Consumers connected, on all servers."),
+  };
+
+  get contentType(): string {
+    return this.#registry.contentType;
+  }
+
+  committed(appends: number, events: number, conflicts: number): void {
+    this.#appends.inc(appends);
+    this.#events.inc(events);
+    this.#conflicts.inc(conflicts);
+    this.#groupSize.observe(appends);
+  }
+
+  appended(latency: number): void {
+    this.#latency.observe(latency / 1000);
+  }
+
+  fired(lateness: number): void {
+    this.#lateness.observe(Math.max(0, lateness) / 1000);
+  }
+
+  failed(reason: string): void {
+    this.#errors.inc({ reason });
+  }
+
+  /** The metrics in Prometheus's text format. */
+  render({ databaseUp, openCalls, requestBytes, subscriptions }: Readings): Promise<string> {
+    this.#databaseUp.set(Number(databaseUp));
+    this.#openCalls.set(openCalls);
+    this.#requestBytes.set(requestBytes);
+    this.#memory.set(process.memoryUsage.rss());
+    const { user, system } = process.cpuUsage();
+    this.#cpu.reset();
+    this.#cpu.inc((user + system) / 1e6);
+    const shown = subscriptions.toSorted((a, b) => b.parked - a.parked || b.lag - a.lag).slice(0, MOST_SUBSCRIPTIONS);
+    for (const measure of ["lag", "parked", "consumers"] as const) {
+      const gauge = this.#bySubscription[measure];
+      gauge.reset();
+      for (const one of shown) gauge.set({ namespace: one.namespace, subscription: one.name }, one[measure]);
+    }
+    return this.#registry.metrics();
+  }
+
+  #counter(name: string, help: string, labelNames: string[] = []): Counter {
+    return new Counter({ name, help, labelNames, registers: [this.#registry] });
+  }
+
+  #gauge(name: string, help: string, labelNames: string[] = []): Gauge {
+    return new Gauge({ name, help, labelNames, registers: [this.#registry] });
+  }
+
+  #subscriptionGauge(name: string, help: string): Gauge {
+    return this.#gauge(name, help, ["namespace", "subscription"]);
+  }
+
+  #histogram(name: string, help: string, buckets: number[]): Histogram {
+    return new Histogram({ name, help, buckets, registers: [this.#registry] });
+  }
+}

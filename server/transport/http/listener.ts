@@ -1,0 +1,100 @@
+import { once } from "node:events";
+import { createServer as createHttp1Server } from "node:http";
+import { createServer as createHttp2Server, createSecureServer, type Http2Server, type Http2Session } from "node:http2";
+import type { AddressInfo, Server, Socket } from "node:net";
+import { cannotListen, DRAIN_TIME, joinAddress, KEEPALIVE, type Port, type PortOptions } from "../port.js";
+import { toNodeTls } from "../tls.js";
+import type { HttpRequest, HttpResponse } from "./messages.js";
+
+type Handler = (request: HttpRequest, response: HttpResponse) => void;
+
+/** No HTTP/1.1 method starts like HTTP/2's preface. */
+const PREFACE_START = "PRI";
+/** How long a new connection may stay silent, in milliseconds. */
+const FIRST_BYTES = 30_000;
+/** Node's default of 10 MB a session would refuse new streams while a few large replies wait. The gate has the bounds. */
+const HTTP2 = { maxSessionMemory: 1024, settings: { maxConcurrentStreams: 1000 } };
+
+/** Listens for HTTP/1.1 and HTTP/2 on one port, with or without TLS. */
+export async function listenHttp(options: PortOptions, handle: Handler): Promise<Port> {
+  const sockets = new Set<Socket>();
+  const replies = new Set<HttpResponse>();
+  let onQuiet = (): void => {};
+  const onRequest: Handler = (request, response) => {
+    replies.add(response);
+    response.once("close", () => {
+      replies.delete(response);
+      if (replies.size === 0) onQuiet();
+    });
+    handle(request, response);
+  };
+
+  const http2 = options.tls
+    ? createSecureServer({ ...HTTP2, ...toNodeTls(options.tls), allowHTTP1: true, handshakeTimeout: FIRST_BYTES })
+    : createHttp2Server(HTTP2);
+  (http2 as Server).on("request", onRequest).on("session", keepAlive);
+  const server: Server = options.tls ? http2 : cleartextServer(http2 as Http2Server, onRequest);
+  server.on("connection", (socket) => {
+    sockets.add(socket);
+    socket.setNoDelay(true).setKeepAlive(true, KEEPALIVE.interval);
+    socket.once("close", () => sockets.delete(socket));
+  });
+
+  try {
+    await once(server.listen(options.port, options.host), "listening");
+  } catch (error) {
+    throw cannotListen(options, "--http-port", error as Error);
+  }
+  server.on("error", ({ code }: NodeJS.ErrnoException) => options.logger.warn({ code }, "cannot accept a connection"));
+  return {
+    address: joinAddress(options.host, (server.address() as AddressInfo).port),
+    async close(): Promise<void> {
+      const closed = new Promise((resolve) => server.close(resolve));
+      await new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, DRAIN_TIME);
+        onQuiet = () => {
+          clearTimeout(timer);
+          // HTTP/2 hands its last frames to the socket a turn after a stream has closed.
+          setImmediate(resolve);
+        };
+        if (replies.size === 0) onQuiet();
+      });
+      for (const socket of sockets) socket.destroy();
+      await closed;
+    },
+  };
+}
+
+/** Without TLS nothing negotiates the version, so a connection's first bytes tell which server gets it. */
+function cleartextServer(http2: Http2Server, onRequest: Handler): Server {
+  // The HTTP/1.1 server is the one that listens, because it enforces its timeouts only then.
+  const http1 = createHttp1Server(onRequest);
+  const [serveHttp1] = http1.listeners("connection") as [(socket: Socket) => void];
+  return http1.removeAllListeners("connection").on("connection", (socket: Socket) => {
+    const drop = (): void => void socket.destroy();
+    const sniff = (): void => {
+      const start = socket.read(PREFACE_START.length) as Buffer | null;
+      // A shorter piece comes only before the end, which drops the connection.
+      if (start?.length !== PREFACE_START.length) return;
+      socket.setTimeout(0).off("readable", sniff).off("timeout", drop).off("end", drop).unshift(start);
+      if (start.toString("latin1") === PREFACE_START) {
+        socket.allowHalfOpen = false;
+        http2.emit("connection", socket);
+      } else serveHttp1.call(http1, socket);
+    };
+    socket.setTimeout(FIRST_BYTES).on("readable", sniff).on("timeout", drop).on("end", drop).on("error", drop);
+  });
+}
+
+function keepAlive(session: Http2Session): void {
+  let silentFor = 0;
+  const timer = setInterval(() => {
+    if (session.destroyed) return;
+    if (silentFor >= KEEPALIVE.timeout) return session.destroy();
+    silentFor += KEEPALIVE.interval;
+    session.ping((error) => {
+      if (!error) silentFor = 0;
+    });
+  }, KEEPALIVE.interval).unref();
+  session.once("close", () => clearInterval(timer));
+}
