@@ -6,12 +6,34 @@ import {
   type MessageShape,
   toBinary,
 } from "@bufbuild/protobuf";
+import { compile } from "./compile.js";
+import { Reader } from "./reader.js";
+import { Writer } from "./writer.js";
+
+const writer = new Writer();
+
+// Compiled code takes the usual messages. Whatever it cannot take, valid or not, the library decides.
 
 export function encode<D extends DescMessage>(schema: D, message: MessageInitShape<D>): Buffer {
+  const compiled = compile(schema);
+  if (compiled) {
+    try {
+      writer.position = 0;
+      compiled.write(writer, message);
+      return writer.finish();
+    } catch {}
+  }
   const bytes = toBinary(schema, create(schema, message));
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+/** Fields of type `bytes` are views into `bytes`. */
 export function decode<D extends DescMessage>(schema: D, bytes: Uint8Array): MessageShape<D> {
+  const compiled = compile(schema);
+  if (compiled) {
+    try {
+      return compiled.read(new Reader(bytes), bytes.length) as MessageShape<D>;
+    } catch {}
+  }
   return fromBinary(schema, bytes, { readUnknownFields: false });
 }
