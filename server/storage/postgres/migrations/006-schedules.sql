@@ -1,7 +1,7 @@
 -- Pending schedules. Every change is made under the namespace's lock. `event` is in the form that new_event reads,
 -- and `revision` is its id, which is new each time a key is scheduled. `bytes` is the size of `event`.
 create table schedules (
-  next_at timestamptz not null,
+  next_at timestamptz(3) not null,
   start_at timestamptz,
   end_at timestamptz,
   resumed_at timestamptz,
