@@ -1,6 +1,64 @@
-import type { SubscriptionStorage } from "../subscription-storage.js";
+import type {
+  ListedSubscription,
+  LoadedSubscription,
+  StoredSubscription,
+  SubscriptionRecords,
+  SubscriptionStorage,
+} from "../subscription-storage.js";
+import { createSubscriptionTransfer } from "../subscription-transfer.js";
 import type { Database } from "./database.js";
 
-export function createPostgresSubscriptions(_database: Database): SubscriptionStorage {
-  return {};
+type Row<T> = Omit<T, "filters" | "state"> & { filters: string; state: string };
+
+function fromRow<T extends StoredSubscription>(row: Row<T>): T {
+  return { ...row, filters: JSON.parse(row.filters), state: JSON.parse(row.state) } as T;
+}
+
+export function createPostgresSubscriptions({ query, slow }: Database): SubscriptionStorage {
+  async function call<T>(invocation: string, values: unknown[], run = query): Promise<T> {
+    const [row] = await run<{ result: T | null }>(`select SCHEMA.${invocation} as result`, values);
+    return (row?.result ?? undefined) as T;
+  }
+
+  const records: SubscriptionRecords = {
+    async load(namespace, name, keys = []) {
+      const text = "select * from SCHEMA.load_subscription($1, $2, $3)";
+      return (await query<Row<LoadedSubscription>>(text, [namespace, name, keys])).map(fromRow)[0];
+    },
+
+    commit(namespace, name, revision, { state, filters, clear = false, put = [], drop = [] }) {
+      const documents = [JSON.stringify(state), filters ? JSON.stringify(filters) : null];
+      const values = [namespace, name, revision, ...documents, clear, put, drop];
+      return call("commit_subscription($1, $2, $3, $4, $5, $6, $7, $8)", values, clear ? slow : query);
+    },
+
+    delete: (namespace, name) => call("delete_subscription($1, $2)", [namespace, name], slow),
+
+    async list(namespace, from, limit) {
+      const text = "select * from SCHEMA.list_subscriptions($1, $2, $3)";
+      return (await query<Row<ListedSubscription>>(text, [namespace, from, limit])).map(fromRow);
+    },
+
+    holds(namespace, name, { which, slots, after, limit }) {
+      const mask = slots?.reduce((bits, slot) => bits + 2 ** slot, 0) ?? -1;
+      const values = [namespace, name, which, mask, after ?? null, limit];
+      return query("select * from SCHEMA.list_holds($1, $2, $3, $4, $5, $6)", values);
+    },
+
+    release: (namespace, name, key, skip) =>
+      call("release_parked($1, $2, $3, $4)", [namespace, name, key ?? null, skip], key === undefined ? slow : query),
+
+    revisions: (subscriptions) =>
+      call("read_revisions($1)", [subscriptions.map(({ namespace, name }) => ({ namespace, name }))]),
+
+    renewLease: (lease, span, create) => call("renew_lease($1, $2, $3)", [lease, span, create]),
+
+    endLease: async (lease) => void (await query("delete from SCHEMA.subscription_leases where id = $1", [lease])),
+
+    async namespaces(limit) {
+      const rows = await query<{ name: string }>("select name from SCHEMA.subscribed_namespaces($1) name", [limit]);
+      return rows.map(({ name }) => name);
+    },
+  };
+  return { ...records, ...createSubscriptionTransfer(records) };
 }
