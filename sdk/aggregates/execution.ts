@@ -148,7 +148,15 @@ export class Execution {
     this.#advance(instance, decided, version);
     const { position } = stored;
     const events = decided.events as EventMessage[];
-    return { stream, version, position, state: decided.state, events, duplicate: false, correlationId: job.correlationId };
+    return {
+      stream,
+      version,
+      position,
+      state: decided.state,
+      events,
+      duplicate: false,
+      correlationId: job.correlationId,
+    };
   }
 
   /** The events are stored, so nothing here may fail the command. */

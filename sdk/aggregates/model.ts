@@ -42,8 +42,7 @@ export type Handler<State, Payload> = (
 
 /** The field that holds an instance's id, or a function that gives it. */
 export type Identity<Payload = Data> =
-  | (keyof Payload & string)
-  | { of(command: Payload): string | number | bigint | undefined }["of"];
+  (keyof Payload & string) | { of(command: Payload): string | number | bigint | undefined }["of"];
 
 export interface SnapshotOptions {
   /** Take a snapshot once this many events have come since the last. Default: only to hibernate. */

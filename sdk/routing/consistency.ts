@@ -54,7 +54,8 @@ export class Followers {
   async resolve(consistency: Consistency): Promise<Follower[]> {
     if (consistency === "eventual") return [];
     if (consistency === "strong") return (await this.#all(FRESH)).filter(({ strong }) => strong);
-    if (!Array.isArray(consistency)) throw invalidField("consistency", 'must be "eventual", "strong" or a list of names');
+    if (!Array.isArray(consistency))
+      throw invalidField("consistency", 'must be "eventual", "strong" or a list of names');
     const missing = (among: readonly Follower[]): string | undefined =>
       consistency.find((name) => !among.some((follower) => follower.name === name));
     let known = this.#own;

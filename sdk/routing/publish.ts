@@ -36,11 +36,16 @@ export async function publish(
   const envelope = envelopeOf(options, defaults.metadata, cause);
   writeActiveContext(envelope.metadata);
   const seen = { ...envelope, locals: { ...defaults.locals, ...options.locals } };
-  const events = [given].flat().map((event) => toNewEvent(asMessage<EventSpec>(event, "event").validated(seen), envelope));
+  const events = [given]
+    .flat()
+    .map((event) => toNewEvent(asMessage<EventSpec>(event, "event").validated(seen), envelope));
   const stream = options.stream ?? `published-${events[0]?.type ?? ""}`;
   const awaited = await followers.resolve(options.consistency ?? defaults.consistency ?? "eventual");
   const idempotencyKey = commandId === undefined ? undefined : commandKey(commandId);
-  const { position, streams, duplicate } = await store.appendMany([{ stream, events, expect }], { idempotencyKey, signal });
+  const { position, streams, duplicate } = await store.appendMany([{ stream, events, expect }], {
+    idempotencyKey,
+    signal,
+  });
   const { version = 0, eventCount = 0 } = streams[0] ?? {};
   const stored = { position, count: eventCount, correlationId: duplicate ? "" : envelope.correlationId };
   const behind = await followers.waitFor(awaited, stored, deadline, cause, signal);

@@ -48,8 +48,10 @@ export function compileRoutes(
       throw invalidField("identity", `is ${quote(identity)}, which is no field of ${command.type}`);
     }
     const sibling = byKind.get(model.kind) ?? route;
-    if (sibling.model !== model) throw invalidField("router", `has two of ${quote(model.kind)}; give each its own name`);
-    if (sibling.prefix !== route.prefix) throw invalidField("prefix", `differs among the routes of ${quote(model.kind)}`);
+    if (sibling.model !== model)
+      throw invalidField("router", `has two of ${quote(model.kind)}; give each its own name`);
+    if (sibling.prefix !== route.prefix)
+      throw invalidField("prefix", `differs among the routes of ${quote(model.kind)}`);
     byKind.set(model.kind, route);
     routes.set(command.type, route);
   }
