@@ -1,0 +1,119 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { chmod, mkdtemp, rm, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { connect } from "factline";
+import { EventService, Role } from "factline/proto";
+import { startServer } from "factline/server";
+import postgres from "postgres";
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from "vitest";
+import { adminOf, bearer, clientOf, collect, http1, reasonOf, WAYS } from "../operations/callers.js";
+import { unique } from "../support/database.js";
+import { freePort, startCluster } from "../support/postgres-cluster.js";
+
+const cleanUps = [];
+let servers = [];
+
+/** Few connections, handed out in turn and wiped after every transaction: any reliance on a session would show. */
+const settings = (cluster, port, folder) => `
+[databases]
+factline = host=127.0.0.1 port=${cluster.port}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = ${port}
+unix_socket_dir =
+auth_type = scram-sha-256
+auth_file = ${join(folder, "users")}
+pool_mode = transaction
+default_pool_size = 3
+server_round_robin = 1
+server_reset_query_always = 1
+`;
+
+beforeAll(async () => {
+  const cluster = await startCluster({ binaries: "debian", settings: { fsync: "off" } });
+  cleanUps.push(() => cluster.close());
+  // PgBouncer refuses to run as root, and its other user must be able to read these files.
+  const folder = await mkdtemp("/tmp/factline-pgbouncer-");
+  cleanUps.push(() => rm(folder, { recursive: true }));
+  const port = await freePort();
+  await writeFile(join(folder, "ini"), settings(cluster, port, folder));
+  await writeFile(join(folder, "users"), `"factline" "${cluster.password}"\n`);
+  for (const name of ["", "ini", "users"]) await chmod(join(folder, name), 0o755);
+  const user = process.getuid() === 0 ? ["--user", "nobody"] : [];
+  const pooler = spawn("/usr/sbin/pgbouncer", [...user, join(folder, "ini")], { stdio: "ignore" });
+  const ended = once(pooler, "close");
+  cleanUps.push(() => pooler.kill("SIGKILL") && ended);
+
+  const databaseUrl = cluster.url.replace(`:${cluster.port}/`, `:${port}/`);
+  const sql = postgres(databaseUrl, { max: 1, prepare: false, fetch_types: false, backoff: () => 0.05 });
+  await vi.waitFor(() => sql`select 1`, { timeout: 30_000 }).finally(() => sql.end());
+  servers = await Promise.all([1, 2].map(() => startServer({ databaseUrl, port: 0, httpPort: 0, token: "root" })));
+  cleanUps.push(() => Promise.all(servers.map((server) => server.close())));
+});
+
+afterAll(async () => {
+  for (const cleanUp of cleanUps.reverse()) await cleanUp();
+});
+
+/** One client for each server, in one new namespace. */
+function stores() {
+  const namespace = unique("ns");
+  const both = servers.map(({ address }) => connect(address, { namespace, token: "root" }));
+  onTestFinished(() => Promise.all(both.map((store) => store.close())));
+  return both;
+}
+
+async function take(count, items, each = (item) => item) {
+  const taken = [];
+  for await (const item of items) if (taken.push(each(item)) === count) break;
+  return taken;
+}
+
+test("of appends that race through two servers one wins, and a watch on either misses nothing", async () => {
+  const both = stores();
+  const watched = both.map((store) => take(41, store.watch({ after: 0 }), (event) => event.position));
+  const each = (append) => Promise.all(Array.from({ length: 40 }, (_, index) => reasonOf(append(both[index % 2], index))));
+  const raced = await each((store) => store.append("contested", [{ type: "T" }], { expect: 0 }));
+  expect(raced.sort()).toEqual(["OK", ...Array(39).fill("WRONG_EXPECTED_VERSION")]);
+  await each((store, index) => store.append(`s-${index}`, [{ type: "T", data: index, tags: ["tagged"] }]));
+
+  const all = Array.from({ length: 41 }, (_, index) => index + 1);
+  expect(await Promise.all(watched)).toEqual([all, all]);
+  expect(await collect(both[0].read("s-7"))).toMatchObject([{ data: 7 }]);
+  expect(await collect(both[1].readAll({ filter: { tags: ["tagged"] } }))).toHaveLength(40);
+});
+
+test("a subscription gets another server's appends, and resumes there after its acks", async () => {
+  const [one, other] = stores();
+  const handle = (delivery) => {
+    delivery.ack();
+    return delivery.event.type;
+  };
+  const consumer = one.subscribe("mailer");
+  await consumer.ready;
+  await other.append("s", [{ type: "A" }, { type: "B" }]);
+  expect(await take(2, consumer, handle)).toEqual(["A", "B"]);
+  await one.append("s", [{ type: "C" }]);
+  expect(await take(1, other.subscribe("mailer"), handle)).toEqual(["C"]);
+});
+
+test("schedules fire once each", async () => {
+  const [one, other] = stores();
+  const at = new Date(Date.now() + 300);
+  const ids = ["a", "b", "c"];
+  await one.schedules.create(ids.map((id) => ({ id, at, stream: "timers", event: { type: id } })));
+  expect((await take(3, other.watch({ after: 0 }), (event) => event.type)).sort()).toEqual(ids);
+  expect(await collect(other.schedules.list())).toEqual([]);
+  expect(await collect(one.read("timers"))).toHaveLength(3);
+});
+
+test("a revocation reaches the other server without a notice, and probes work", async () => {
+  const { token, secret } = await adminOf(servers[0], "root").createToken({ role: Role.READ });
+  const pages = clientOf(EventService, WAYS.gRPC(servers[1]), bearer(secret)).watch()[Symbol.asyncIterator]();
+  await pages.next();
+  expect((await http1(`${servers[1].httpUrl}/readyz`)).status).toBe(200);
+  expect((await http1(`${servers[1].httpUrl}/metrics`, bearer(secret))).text).toContain("factline_database_up 1");
+  await adminOf(servers[0], "root").revokeToken({ id: token.id });
+  expect(await reasonOf(collect({ [Symbol.asyncIterator]: () => pages }))).toBe("BAD_TOKEN");
+});
