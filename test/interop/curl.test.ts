@@ -5,7 +5,9 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { METHODS, ownServer } from "../operations/callers.js";
 import { inRepository, run } from "./run.js";
 
-const APPEND = JSON.stringify({ streams: [{ stream: "s", expectedVersion: 0, events: [{ type: "T", data: "e30=" }] }] });
+const APPEND = JSON.stringify({
+  streams: [{ stream: "s", expectedVersion: 0, events: [{ type: "T", data: "e30=" }] }],
+});
 const certificate = (name) => inRepository(`test/operations/certificates/${name}`);
 const pair = async (name) => ({
   cert: await readFile(certificate(`${name}.crt`)),
@@ -32,8 +34,17 @@ test("the commands on the protocol page append and read", async () => {
 });
 
 test.each(["--http1.1", "--http2"])("curl %s appends and reads over mutual TLS", async (version) => {
-  const { httpUrl } = await ownServer({ tls: { ...(await pair("server")), clientCa: await readFile(certificate("ca.crt")) } });
-  const tls = ["--cacert", certificate("ca.crt"), "--cert", certificate("client.crt"), "--key", certificate("client.key")];
+  const { httpUrl } = await ownServer({
+    tls: { ...(await pair("server")), clientCa: await readFile(certificate("ca.crt")) },
+  });
+  const tls = [
+    "--cacert",
+    certificate("ca.crt"),
+    "--cert",
+    certificate("client.crt"),
+    "--key",
+    certificate("client.key"),
+  ];
   const curl = (rpc, body) =>
     run("curl", ["-sS", version, ...tls, "--json", body, `${httpUrl}/factline.v1.EventService/${rpc}`]);
   expect(JSON.parse((await curl("Append", APPEND)).stdout)).toMatchObject({ position: "1" });

@@ -73,7 +73,8 @@ async function take(count, items, each = (item) => item) {
 test("of appends that race through two servers one wins, and a watch on either misses nothing", async () => {
   const both = stores();
   const watched = both.map((store) => take(41, store.watch({ after: 0 }), (event) => event.position));
-  const each = (append) => Promise.all(Array.from({ length: 40 }, (_, index) => reasonOf(append(both[index % 2], index))));
+  const each = (append) =>
+    Promise.all(Array.from({ length: 40 }, (_, index) => reasonOf(append(both[index % 2], index))));
   const raced = await each((store) => store.append("contested", [{ type: "T" }], { expect: 0 }));
   expect(raced.sort()).toEqual(["OK", ...Array(39).fill("WRONG_EXPECTED_VERSION")]);
   await each((store, index) => store.append(`s-${index}`, [{ type: "T", data: index, tags: ["tagged"] }]));

@@ -16,7 +16,10 @@ test("a Python client from plain protoc appends, meets a conflict, reads, snapsh
   const store = fixture.store({ token: "root" });
   const env = { FACTLINE_URL: fixture.server.address, FACTLINE_NAMESPACE: store.namespace, FACTLINE_TOKEN: "root" };
   const [, promised] = /```text\n(.*?)```/s.exec(await readFile(join(folder, "README.md"), "utf8"));
-  expect(await run("/usr/bin/python3", [join(folder, "tour.py")], { env })).toMatchObject({ code: 0, stdout: promised });
+  expect(await run("/usr/bin/python3", [join(folder, "tour.py")], { env })).toMatchObject({
+    code: 0,
+    stdout: promised,
+  });
 
   const checkpoints = [];
   for await (const { checkpoint } of store.subscriptions.list()) checkpoints.push(checkpoint);
