@@ -7,6 +7,7 @@ import type { Context } from "./context.js";
 import { withDeadline } from "./monitoring/deadline.js";
 import { Metrics, type Readings } from "./monitoring/metrics.js";
 import { Readiness } from "./monitoring/readiness.js";
+import { subscriptionReader } from "./monitoring/subscription-readings.js";
 import type { Server, ServerOptions } from "./options.js";
 import { createServices } from "./services.js";
 import { StartError } from "./start-error.js";
@@ -36,6 +37,7 @@ export async function startServer(options: ServerOptions = {}): Promise<Server> 
   const access = new Access(context, { ...options, host });
   const gate = new Gate(access, options);
   const readiness = new Readiness(context);
+  const readSubscriptions = subscriptionReader(context, services.subscriptions);
   const ports: Port[] = [];
   let closing: Promise<void> | undefined;
 
@@ -58,7 +60,8 @@ export async function startServer(options: ServerOptions = {}): Promise<Server> 
 
   async function read(): Promise<Readings> {
     const databaseUp = await readiness.check();
-    return { databaseUp, subscriptions: [], openCalls: gate.openCalls, requestBytes: gate.requestBytes };
+    const subscriptions = databaseUp ? await readSubscriptions() : [];
+    return { databaseUp, subscriptions, openCalls: gate.openCalls, requestBytes: gate.requestBytes };
   }
 
   try {

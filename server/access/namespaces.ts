@@ -3,6 +3,9 @@ import { pageSize } from "../events/reads.js";
 import type { Storage } from "../storage/storage.js";
 import type { Caller } from "./caller.js";
 
+/** Subscriptions and schedules are looked for in this many namespaces. Past that, it takes an event to be listed. */
+const MOST_WITHOUT_EVENTS = 10_000;
+
 export interface NamespaceListing {
   namespaces: string[];
   nextPageToken: string;
@@ -20,6 +23,8 @@ export async function listNamespaces(
   const limited = caller.namespaces.length > 0;
   const lists = await Promise.all([
     limited ? withEvents(storage, caller.namespaces) : storage.admin.namespaces(after, size + 1),
+    storage.subscriptions.namespaces(MOST_WITHOUT_EVENTS),
+    storage.schedules.namespaces(MOST_WITHOUT_EVENTS),
   ]);
   const found = [...new Set(lists.flat())]
     .filter((namespace) => namespace > after && (!limited || caller.namespaces.includes(namespace)))

@@ -1,23 +1,13 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import type { Monitor } from "../context.js";
-
-/** Each subscription is three series. Past this many, those that most need attention are shown. */
-const MOST_SUBSCRIPTIONS = 1000;
-
-export interface SubscriptionReading {
-  namespace: string;
-  name: string;
-  lag: number;
-  parked: number;
-  consumers: number;
-}
+import type { SubscriptionOverview } from "../subscriptions/index.js";
 
 /** What is measured when a scrape comes. */
 export interface Readings {
   databaseUp: boolean;
   openCalls: number;
   requestBytes: number;
-  subscriptions: readonly SubscriptionReading[];
+  subscriptions: readonly SubscriptionOverview[];
 }
 
 /** One server's Prometheus metrics. Labels hold only reasons and the names of a bounded number of subscriptions. */
@@ -54,7 +44,7 @@ export class Metrics implements Monitor {
   readonly #memory = this.#gauge("process_resident_memory_bytes", "Resident memory of the server's process.");
   readonly #bySubscription = {
     lag: this.#subscriptionGauge("factline_subscription_lag", "Positions between the checkpoint and the head."),
-    parked: this.#subscriptionGauge("factline_subscription_parked_keys", "Keys that wait for an operator."),
+    parkedCount: this.#subscriptionGauge("factline_subscription_parked_keys", "Keys that wait for an operator."),
     consumers: this.#subscriptionGauge("factline_subscription_consumers", "Consumers connected, on all servers."),
   };
 
@@ -90,11 +80,10 @@ export class Metrics implements Monitor {
     const { user, system } = process.cpuUsage();
     this.#cpu.reset();
     this.#cpu.inc((user + system) / 1e6);
-    const shown = subscriptions.toSorted((a, b) => b.parked - a.parked || b.lag - a.lag).slice(0, MOST_SUBSCRIPTIONS);
-    for (const measure of ["lag", "parked", "consumers"] as const) {
+    for (const measure of ["lag", "parkedCount", "consumers"] as const) {
       const gauge = this.#bySubscription[measure];
       gauge.reset();
-      for (const one of shown) gauge.set({ namespace: one.namespace, subscription: one.name }, one[measure]);
+      for (const one of subscriptions) gauge.set({ namespace: one.namespace, subscription: one.name }, one[measure]);
     }
     return this.#registry.metrics();
   }

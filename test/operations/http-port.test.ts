@@ -100,6 +100,16 @@ test("a request that is cancelled halfway stores nothing, though its half is wel
   expect((await postJson(server, getStream, { stream: "half" })).headers["factline-reason"]).toBe("STREAM_NOT_FOUND");
 });
 
+test("calls queued behind another on one HTTP/1.1 connection end when it does", async () => {
+  const server = await ownServer();
+  const head = "host: localhost\r\ncontent-type: application/json\r\ncontent-length: 2";
+  const socket = connectTcp(Number(new URL(server.httpUrl).port), "127.0.0.1").resume();
+  socket.write(`POST ${pathOf(EventService.method.watch)} HTTP/1.1\r\n${head}\r\n\r\n{}`.repeat(3));
+  await expect.poll(async () => (await scrape(server)).factline_open_calls).toBe(3);
+  socket.destroy();
+  await expect.poll(async () => (await scrape(server)).factline_open_calls).toBe(0);
+});
+
 test("what is not an RPC is told so", async () => {
   const url = fixture.server.httpUrl + pathOf(append);
   expect(await http1(url)).toMatchObject({ status: 405, headers: { allow: "POST" } });

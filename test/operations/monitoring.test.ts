@@ -58,7 +58,7 @@ test("metrics count appends, conflicts, groups and firings, and show lag and par
   await sample(`subscription_lag${labels}`).toBeUndefined();
 });
 
-test("readiness and health follow the database, liveness does not, and a stop does not wait for it", async () => {
+test("readiness and health follow the database, liveness does not, and the server stops without it", async () => {
   const cluster = await startCluster({ settings: { fsync: "off" } });
   onTestFinished(() => cluster.close());
   const server = await ownServer({ databaseUrl: cluster.url });

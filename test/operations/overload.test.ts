@@ -68,7 +68,8 @@ test("a stop waits for no client that neither reads nor finishes its request", a
   await expect(http1(`${server.httpUrl}/healthz`)).rejects.toThrow(/ECONN/);
 });
 
-test("a stop answers an append in flight, and is not ready meanwhile", async () => {
+/** Runs `meanwhile` while one append waits in the database for a lock. Gives that append's outcome. */
+async function withAppendHeldUp(meanwhile) {
   const schema = unique();
   onTestFinished(() => dropSchema(schema));
   const server = await ownServer({ databaseUrl: databaseUrl(), schema });
@@ -78,12 +79,23 @@ test("a stop answers an append in flight, and is not ready meanwhile", async () 
   let appending: Promise<unknown>;
   await sql.begin(async (locked) => {
     await locked.unsafe(`lock table ${schema}.events in share mode`);
-    appending = wire.call(append, appendTo("s"));
+    appending = wire.call(append, appendTo("s")).catch((error) => error);
     const waiting = () => sql`select 1 from pg_locks where not granted and relation = ${`${schema}.events`}::regclass`;
     await expect.poll(async () => (await waiting()).length).toBe(1);
+    await meanwhile(server, wire);
+  });
+  return appending;
+}
+
+test("a stop answers an append in flight, and is not ready meanwhile", async () => {
+  const outcome = await withAppendHeldUp(async (server, wire) => {
     void server.close();
     expect((await http1(`${server.httpUrl}/readyz`)).status).toBe(503);
     expect(await reasonOf(collect(wire.open(readAll, {})))).toBe("SHUTTING_DOWN");
   });
-  expect(await appending).toMatchObject({ position: 1n });
+  expect(outcome).toMatchObject({ position: 1n });
+});
+
+test("a stop ends though the database never lets an append through, and does not acknowledge it", async () => {
+  expect(await withAppendHeldUp((server) => server.close())).toBeInstanceOf(Error);
 });

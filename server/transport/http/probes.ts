@@ -15,7 +15,6 @@ export interface ProbeSources {
 
 /** `/healthz` and `/readyz`, for anyone, and `/metrics`, which names namespaces and so needs a token for all of them. */
 export function probePages({ access, readiness, metrics, read }: ProbeSources): Pages {
-  let scrape: Promise<string> | undefined;
   return async (request, response) => {
     switch (request.url?.split("?")[0]) {
       case "/healthz":
@@ -29,13 +28,7 @@ export function probePages({ access, readiness, metrics, read }: ProbeSources): 
         if (!reaches(await access.identify(headersOf(request)), [])) {
           throw new FactlineError("NOT_ALLOWED", "Metrics cover every namespace. Use a token that may read them all.");
         }
-        // Scrapes that overlap share one reading, so they cannot pile up on the database.
-        scrape ??= read()
-          .then((readings) => metrics.render(readings))
-          .finally(() => {
-            scrape = undefined;
-          });
-        const text = await scrape;
+        const text = await metrics.render(await read());
         writeHead(response, 200, metrics.contentType);
         response.end(text);
         return true;
