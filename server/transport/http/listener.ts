@@ -26,6 +26,7 @@ export async function listenHttp(options: PortOptions, handle: Handler): Promise
       replies.delete(response);
       if (replies.size === 0) onQuiet();
     });
+    if (request.httpVersionMajor === 1 && !response.socket) closeWithSocket(request.socket, response);
     handle(request, response);
   };
 
@@ -84,6 +85,21 @@ function cleartextServer(http2: Http2Server, onRequest: Handler): Server {
     };
     socket.setTimeout(FIRST_BYTES).on("readable", sniff).on("timeout", drop).on("end", drop).on("error", drop);
   });
+}
+
+const queuedReplies = new WeakMap<Socket, Set<HttpResponse>>();
+
+/** Node never closes an HTTP/1.1 reply that is still queued behind another when the connection ends. */
+function closeWithSocket(socket: Socket, response: HttpResponse): void {
+  const queued = queuedReplies.get(socket) ?? new Set();
+  if (!queuedReplies.has(socket)) {
+    queuedReplies.set(socket, queued);
+    socket.once("close", () => {
+      for (const one of queued) one.emit("close");
+    });
+  }
+  queued.add(response);
+  response.once("socket", () => queued.delete(response));
 }
 
 function keepAlive(session: Http2Session): void {
