@@ -2,10 +2,10 @@ import { readFileSync } from "node:fs";
 import { InvalidArgumentError } from "commander";
 
 /** Parses a flag that is a whole number. */
-export function wholeNumber(most: number = Number.MAX_SAFE_INTEGER): (text: string) => number {
-  const range = most === Number.MAX_SAFE_INTEGER ? "" : ` from 0 to ${most}`;
+export function wholeNumber(least: number = 0, most: number = Number.MAX_SAFE_INTEGER): (text: string) => number {
+  const range = ` from ${least}${most === Number.MAX_SAFE_INTEGER ? "" : ` to ${most}`}`;
   return (text) => {
-    if (/^\d+$/.test(text) && Number(text) <= most) return Number(text);
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
     throw new InvalidArgumentError(`It must be a whole number${range}.`);
   };
 }

@@ -21,7 +21,7 @@ function flag(flags: string, description: string): Option {
 }
 
 export function addServeFlags(command: Command): Command {
-  const port = wholeNumber(65535);
+  const [port, count] = [wholeNumber(0, 65535), wholeNumber(1)];
   return command
     .optionsGroup("Storage:")
     .addOption(flag("--database-url <url>", "keep the data in this Postgres; DATABASE_URL is read too"))
@@ -38,6 +38,9 @@ export function addServeFlags(command: Command): Command {
     .addOption(flag("--tls-cert <file>", "serve TLS with this certificate chain"))
     .addOption(flag("--tls-key <file>", "the private key of --tls-cert"))
     .addOption(flag("--tls-client-ca <file>", "ask clients for a certificate from this authority"))
+    .optionsGroup("Load:")
+    .addOption(flag("--max-calls <count>", "the most calls open at once").argParser(count))
+    .addOption(flag("--max-request-bytes <bytes>", "the most request bytes held at once").argParser(count))
     .optionsGroup("Options:")
     .addOption(flag("--log-level <level>", "the least to log").choices(LOG_LEVELS).default("info"));
 }
@@ -45,11 +48,12 @@ export function addServeFlags(command: Command): Command {
 /** What the parsed flags and variables ask for. */
 export function toServerOptions(command: Command): ServerOptions {
   const flags = command.opts<ServeFlags>();
-  const { schema, host, port, httpPort, token } = flags;
+  const { schema, host, port, httpPort, token, maxCalls, maxRequestBytes } = flags;
   const [pair, clientCa] = [readKeyPair(flags), readPem("--tls-client-ca", flags.tlsClientCa)];
   if (clientCa && !pair) throw new UsageError("--tls-client-ca needs --tls-cert and --tls-key.");
   const tls = pair && { ...pair, clientCa };
-  return { ...chooseStorage(command), schema, host, port, httpPort, token, insecure: isOn(command, "insecure"), tls };
+  const access = { token, insecure: isOn(command, "insecure"), tls };
+  return { ...chooseStorage(command), ...access, schema, host, port, httpPort, maxCalls, maxRequestBytes };
 }
 
 /** A flag wins over any variable. Among variables, a database wins over a folder, which an image may preset. */
