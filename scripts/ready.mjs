@@ -1,5 +1,5 @@
 // Makes a clone ready to run: installs what is missing and builds what is stale.
-// Run as a script, it also installs the dependencies of each folder that it is given.
+// It also installs the dependencies of each folder that it is given.
 import { execSync } from "node:child_process";
 import { existsSync, lstatSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
@@ -34,10 +34,6 @@ function changedSince(time, path) {
   return stats.isDirectory() && readdirSync(path).some((name) => changedSince(time, join(path, name)));
 }
 
-export async function makeReady(folders = []) {
-  for (const folder of [".", ...folders]) install(folder);
-  const built = statSync("dist/.built", { throwIfNoEntry: false })?.mtimeMs ?? Number.NEGATIVE_INFINITY;
-  if (BUILD_INPUTS.some((path) => changedSince(built, path))) await import("./build.mjs");
-}
-
-if (process.argv[1].endsWith("ready.mjs")) await makeReady(process.argv.slice(2));
+for (const folder of [".", ...process.argv.slice(2)]) install(folder);
+const built = statSync("dist/.built", { throwIfNoEntry: false })?.mtimeMs ?? Number.NEGATIVE_INFINITY;
+if (BUILD_INPUTS.some((path) => changedSince(built, path))) await import("./build.mjs");

@@ -3,8 +3,20 @@ import { setLogger } from "@grpc/grpc-js";
 import { type DestinationStream, type Logger, pino } from "pino";
 import { printable } from "./output.js";
 
-/** The server's log, on standard error: JSON Lines, or plain text on a terminal. */
-export async function createLogger(level: string): Promise<Logger> {
+/** The most lines of a start that are held back. */
+const HELD_LINES = 100;
+
+export interface ServeLog {
+  logger: Logger;
+  /** Writes what was logged during the start, and from then on each line as it comes. */
+  release(): void;
+}
+
+/**
+ * The server's log, on standard error: JSON Lines, or plain text on a terminal. A start that fails shows only its
+ * cause, unless the level asks for details.
+ */
+export async function openLog(level: string): Promise<ServeLog> {
   const options = {
     level,
     timestamp: pino.stdTimeFunctions.isoTime,
@@ -12,11 +24,23 @@ export async function createLogger(level: string): Promise<Logger> {
   };
   // A reader that has left must not take the server with it.
   process.stderr.on("error", () => {});
-  const logger = pino(options, process.stderr.isTTY ? await forTerminal() : process.stderr);
+  const destination = process.stderr.isTTY ? await forTerminal() : process.stderr;
+  let held: string[] | undefined = [];
+  function release(): void {
+    for (const line of held ?? []) destination.write(line);
+    held = undefined;
+  }
+  function write(line: string): void {
+    if (!held) destination.write(line);
+    else if (held.push(line) >= HELD_LINES) release();
+  }
+  const logger = pino(options, { write });
+  if (logger.isLevelEnabled("debug")) release();
+
   // grpc-js would print lines of its own, such as one for a taken port, which the server reports better.
   const debug = (...parts: unknown[]): void => logger.debug({ source: "grpc-js" }, "%s", format(...parts));
   setLogger({ error: debug, info: debug, debug });
-  return logger;
+  return { logger, release };
 }
 
 async function forTerminal(): Promise<DestinationStream> {

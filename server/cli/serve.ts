@@ -15,9 +15,10 @@ export function serveCommand(): Command {
       const options = toServerOptions(command);
       const stopAsked = untilStopSignal();
       // The other commands start faster for not loading the server.
-      const [{ startServer }, { createLogger }] = await Promise.all([import("../server.js"), import("./serve-log.js")]);
-      const logger = await createLogger(logLevel);
+      const [{ startServer }, { openLog }] = await Promise.all([import("../server.js"), import("./serve-log.js")]);
+      const { logger, release } = await openLog(logLevel);
       const server = await startServer({ ...options, logger });
+      release();
 
       if (options.memory) logger.warn("The data is kept in memory, and is lost when the server stops");
       // A reader that has left must not take the server with it.

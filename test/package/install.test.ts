@@ -51,10 +51,10 @@ beforeAll(async () => {
   }
 });
 
-test("on a fresh clone, npm start installs, builds and serves, and leaves the clone clean", async () => {
+test("on a fresh clone, npm start installs, builds and serves until SIGTERM, and leaves the clone clean", async () => {
   const server = await serve(["npm", "start", "--", ...SERVE.slice(1)], { cwd: clone });
   expect(await appendAndRead(clone, server)).toBe("1 Ada\n");
-  await server.interrupt();
+  expect(await server.terminate()).toBe(0);
   expect(await run(["git", "status", "--porcelain"], { cwd: clone })).toBe("");
 });
 
