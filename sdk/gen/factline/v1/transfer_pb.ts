@@ -2,15 +2,15 @@
 // @generated from file factline/v1/transfer.proto (package factline.v1, syntax proto3)
 /* eslint-disable */
 
-import type { GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
-import { fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
+import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
+import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file factline/v1/transfer.proto.
  */
 export const file_factline_v1_transfer: GenFile = /*@__PURE__*/
-  fileDesc("ChpmYWN0bGluZS92MS90cmFuc2Zlci5wcm90bxILZmFjdGxpbmUudjEiDwoNRXhwb3J0UmVxdWVzdGIGcHJvdG8z");
+  fileDesc("ChpmYWN0bGluZS92MS90cmFuc2Zlci5wcm90bxILZmFjdGxpbmUudjEiDwoNRXhwb3J0UmVxdWVzdCI/Cg5FeHBvcnRSZXNwb25zZRINCgVjaHVuaxgBIAEoDBIQCghwb3NpdGlvbhgCIAEoBBIMCgRoZWFkGAMgASgEIiQKBExpbmUSDgoGbnVtYmVyGAEgASgEEgwKBHRleHQYAiABKAkiVQoOUmVzdG9yZVJlcXVlc3QSEQoJZXhwb3J0X2lkGAEgASgJEg4KBm9mZnNldBgCIAEoBBIgCgVsaW5lcxgDIAMoCzIRLmZhY3RsaW5lLnYxLkxpbmUiMwoPUmVzdG9yZVJlc3BvbnNlEg4KBnN0b3JlZBgBIAEoBBIQCghmaW5pc2hlZBgCIAEoCCJQChNJbXBvcnRFdmVudHNSZXF1ZXN0EiAKBWxpbmVzGAEgAygLMhEuZmFjdGxpbmUudjEuTGluZRIXCg9pZGVtcG90ZW5jeV9rZXkYAiABKAkiKAoUSW1wb3J0RXZlbnRzUmVzcG9uc2USEAoIYXBwZW5kZWQYASABKA0y8QEKD1RyYW5zZmVyU2VydmljZRJDCgZFeHBvcnQSGi5mYWN0bGluZS52MS5FeHBvcnRSZXF1ZXN0GhsuZmFjdGxpbmUudjEuRXhwb3J0UmVzcG9uc2UwARJECgdSZXN0b3JlEhsuZmFjdGxpbmUudjEuUmVzdG9yZVJlcXVlc3QaHC5mYWN0bGluZS52MS5SZXN0b3JlUmVzcG9uc2USUwoMSW1wb3J0RXZlbnRzEiAuZmFjdGxpbmUudjEuSW1wb3J0RXZlbnRzUmVxdWVzdBohLmZhY3RsaW5lLnYxLkltcG9ydEV2ZW50c1Jlc3BvbnNlYgZwcm90bzM");
 
 /**
  * Asks for a namespace's contents.
@@ -26,4 +26,219 @@ export type ExportRequest = Message<"factline.v1.ExportRequest"> & {
  */
 export const ExportRequestSchema: GenMessage<ExportRequest> = /*@__PURE__*/
   messageDesc(file_factline_v1_transfer, 0);
+
+/**
+ * A piece of an export.
+ *
+ * @generated from message factline.v1.ExportResponse
+ */
+export type ExportResponse = Message<"factline.v1.ExportResponse"> & {
+  /**
+   * The next bytes of the file. A piece may end in the middle of a line or a character.
+   *
+   * @generated from field: bytes chunk = 1;
+   */
+  chunk: Uint8Array;
+
+  /**
+   * The position of the last event so far, to show progress with.
+   *
+   * @generated from field: uint64 position = 2;
+   */
+  position: bigint;
+
+  /**
+   * The position of the export's last event; 0 until it is known.
+   *
+   * @generated from field: uint64 head = 3;
+   */
+  head: bigint;
+};
+
+/**
+ * Describes the message factline.v1.ExportResponse.
+ * Use `create(ExportResponseSchema)` to create a new message.
+ */
+export const ExportResponseSchema: GenMessage<ExportResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 1);
+
+/**
+ * A line of a file that is not blank.
+ *
+ * @generated from message factline.v1.Line
+ */
+export type Line = Message<"factline.v1.Line"> & {
+  /**
+   * Its number in the file, by which an error names it.
+   *
+   * @generated from field: uint64 number = 1;
+   */
+  number: bigint;
+
+  /**
+   * One JSON object.
+   *
+   * @generated from field: string text = 2;
+   */
+  text: string;
+};
+
+/**
+ * Describes the message factline.v1.Line.
+ * Use `create(LineSchema)` to create a new message.
+ */
+export const LineSchema: GenMessage<Line> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 2);
+
+/**
+ * The next lines of an export.
+ *
+ * @generated from message factline.v1.RestoreRequest
+ */
+export type RestoreRequest = Message<"factline.v1.RestoreRequest"> & {
+  /**
+   * The `id` in the export's first line.
+   *
+   * @generated from field: string export_id = 1;
+   */
+  exportId: string;
+
+  /**
+   * How many of the export's lines come before these. It must not be more than are stored.
+   *
+   * @generated from field: uint64 offset = 2;
+   */
+  offset: bigint;
+
+  /**
+   * Up to 1,000 lines. With none, the call only asks how far the restore has come.
+   *
+   * @generated from field: repeated factline.v1.Line lines = 3;
+   */
+  lines: Line[];
+};
+
+/**
+ * Describes the message factline.v1.RestoreRequest.
+ * Use `create(RestoreRequestSchema)` to create a new message.
+ */
+export const RestoreRequestSchema: GenMessage<RestoreRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 3);
+
+/**
+ * How far a restore has come.
+ *
+ * @generated from message factline.v1.RestoreResponse
+ */
+export type RestoreResponse = Message<"factline.v1.RestoreResponse"> & {
+  /**
+   * How many of the export's lines are stored. Go on from there.
+   *
+   * @generated from field: uint64 stored = 1;
+   */
+  stored: bigint;
+
+  /**
+   * True once the last line is stored.
+   *
+   * @generated from field: bool finished = 2;
+   */
+  finished: boolean;
+};
+
+/**
+ * Describes the message factline.v1.RestoreResponse.
+ * Use `create(RestoreResponseSchema)` to create a new message.
+ */
+export const RestoreResponseSchema: GenMessage<RestoreResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 4);
+
+/**
+ * Events to append.
+ *
+ * @generated from message factline.v1.ImportEventsRequest
+ */
+export type ImportEventsRequest = Message<"factline.v1.ImportEventsRequest"> & {
+  /**
+   * Up to 1,000 lines.
+   *
+   * @generated from field: repeated factline.v1.Line lines = 1;
+   */
+  lines: Line[];
+
+  /**
+   * A request with a used key changes nothing. It must be set. Appends draw on the same keys.
+   *
+   * @generated from field: string idempotency_key = 2;
+   */
+  idempotencyKey: string;
+};
+
+/**
+ * Describes the message factline.v1.ImportEventsRequest.
+ * Use `create(ImportEventsRequestSchema)` to create a new message.
+ */
+export const ImportEventsRequestSchema: GenMessage<ImportEventsRequest> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 5);
+
+/**
+ * What was appended.
+ *
+ * @generated from message factline.v1.ImportEventsResponse
+ */
+export type ImportEventsResponse = Message<"factline.v1.ImportEventsResponse"> & {
+  /**
+   * How many events. It leaves out those that were stored before, under this key or under their own ids.
+   *
+   * @generated from field: uint32 appended = 1;
+   */
+  appended: number;
+};
+
+/**
+ * Describes the message factline.v1.ImportEventsResponse.
+ * Use `create(ImportEventsResponseSchema)` to create a new message.
+ */
+export const ImportEventsResponseSchema: GenMessage<ImportEventsResponse> = /*@__PURE__*/
+  messageDesc(file_factline_v1_transfer, 6);
+
+/**
+ * Moves a namespace out of a store and into another, as JSON Lines. Every call needs the admin role.
+ *
+ * @generated from service factline.v1.TransferService
+ */
+export const TransferService: GenService<{
+  /**
+   * Writes out the namespace as it was at one moment. The export is whole only if the call ends without an error.
+   *
+   * @generated from rpc factline.v1.TransferService.Export
+   */
+  export: {
+    methodKind: "server_streaming";
+    input: typeof ExportRequestSchema;
+    output: typeof ExportResponseSchema;
+  },
+  /**
+   * Stores the next lines of an export in a namespace that was empty, or fails with `NAMESPACE_NOT_EMPTY`.
+   * Lines that are already stored are passed over. No schedule fires in the namespace until the last line is stored.
+   *
+   * @generated from rpc factline.v1.TransferService.Restore
+   */
+  restore: {
+    methodKind: "unary";
+    input: typeof RestoreRequestSchema;
+    output: typeof RestoreResponseSchema;
+  },
+  /**
+   * Appends plain lines of `{stream, type, data}` in their order, all or none.
+   *
+   * @generated from rpc factline.v1.TransferService.ImportEvents
+   */
+  importEvents: {
+    methodKind: "unary";
+    input: typeof ImportEventsRequestSchema;
+    output: typeof ImportEventsResponseSchema;
+  },
+}> = /*@__PURE__*/
+  serviceDesc(file_factline_v1_transfer, 0);
 

@@ -1,0 +1,126 @@
+-- Stores one item of an export after `head`. Gives why it does not fit, or null. A used id or key raises.
+create function restore_item(ns text, kind text, item jsonb, head bigint) returns text language plpgsql as $$
+declare
+  stream_name text := item ->> 'stream';
+  item_version bigint := item ->> 'version';
+  item_position bigint := item ->> 'position';
+  item_time timestamptz := from_ms((item ->> 'recordedAt')::bigint);
+  ending record;
+begin
+  select * into ending from stream_end(ns, stream_name);
+  if ending.deleted then
+    return 'deleted';
+  end if;
+  case kind
+  when 'event' then
+    if item_position <= head then
+      return 'position';
+    elsif item_time < (select e.recorded_at from events e where e.namespace = ns order by e.position desc limit 1) then
+      return 'time';
+    -- Of an erased stream only the marker is left, at any version.
+    elsif (case when item #>> '{event,type}' = '$deleted' then ending.version is not null
+      else item_version <> coalesce(ending.version, 0) + 1 end) then
+      return 'version';
+    end if;
+    perform insert_events(
+      ns, stream_name, item_position - 1, item_version - 1, item_time, jsonb_build_array(item -> 'event'));
+  when 'snapshot' then
+    if item_version > coalesce(ending.version, 0) then
+      return 'pastEnd';
+    end if;
+    insert into snapshots (namespace, stream, kind, version, schema_version, recorded_at, metadata, data)
+    values (ns, stream_name, item ->> 'kind', item_version, (item ->> 'schemaVersion')::bigint, item_time,
+      item ->> 'metadata', decode(item ->> 'data', 'base64'));
+  when 'schedule' then
+    perform write_schedules(ns, '[]', jsonb_build_array(item || jsonb_build_object('resumedAt', now_ms())));
+  when 'idempotencyKey' then
+    if item_position > head then
+      return 'pastEnd';
+    end if;
+    insert into idempotency_keys (namespace, key, position, streams)
+    values (ns, item ->> 'key', item_position, item -> 'streams');
+  end case;
+  return null;
+end $$;
+
+-- Stores the lines of an export that follow the first `skipped`, all or none, and notes how far it has come.
+create function restore_items(ns text, export text, skipped bigint, items jsonb, last boolean) returns jsonb
+  language plpgsql set search_path from current set jit = off set plan_cache_mode = force_generic_plan
+  set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off as $$
+declare
+  reached bigint := (lock_namespace(ns)).head;
+  progress imports;
+  item jsonb;
+  item_index integer := -1;
+  misfit text;
+begin
+  select * into progress from imports i where i.namespace = ns;
+  if not found then
+    if reached > 0 or exists (select from schedules p where p.namespace = ns)
+      or exists (select from snapshots s where s.namespace = ns)
+      or exists (select from idempotency_keys k where k.namespace = ns) then
+      return jsonb_build_object('occupied', true);
+    end if;
+    insert into imports (namespace, export_id, records, head, finished) values (ns, export, 0, 0, false)
+      returning * into progress;
+  end if;
+  if progress.export_id <> export or (progress.head <> reached and not progress.finished) then
+    return jsonb_build_object('occupied', true);
+  end if;
+  if progress.records = skipped and not progress.finished then
+    for item in select jsonb_array_elements(items) loop
+      item_index := item_index + 1;
+      continue when item = 'null';
+      misfit := restore_item(ns, item ->> 'record', item -> 'value', reached);
+      if misfit is not null then
+        raise check_violation;
+      elsif item ->> 'record' = 'event' then
+        reached := item #>> '{value,position}';
+      end if;
+    end loop;
+    update imports i set records = skipped + item_index + 1, head = reached, finished = last where i.namespace = ns
+      returning * into progress;
+  end if;
+  return jsonb_build_object('stored', progress.records, 'finished', progress.finished, 'head', reached);
+exception when check_violation or unique_violation then
+  return jsonb_build_object('misfit', coalesce(misfit, 'taken'), 'index', item_index);
+end $$;
+
+-- Appends events to any streams in the order given, which an append, with one entry a stream, cannot.
+create function append_in_order(ns text, request_key text, new_events jsonb) returns jsonb
+  language plpgsql set search_path from current set jit = off set plan_cache_mode = force_generic_plan
+  set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off as $$
+declare
+  locked record := lock_namespace(ns);
+  head bigint := locked.head;
+  item jsonb;
+  item_index integer := -1;
+  item_id uuid;
+  repeats boolean;
+  ending record;
+  misfit text;
+begin
+  if exists (select from idempotency_keys k where k.namespace = ns and k.key = request_key) then
+    return jsonb_build_object('appended', 0, 'head', head);
+  end if;
+  for item in select jsonb_array_elements(new_events) loop
+    item_index := item_index + 1;
+    item_id := item ->> 'id';
+    select e.stream = item ->> 'stream' and e.type = item ->> 'type' and e.data = decode(item ->> 'data', 'base64')
+      into repeats from events e where e.namespace = ns and e.id between item_id and item_id order by e.id limit 1;
+    continue when repeats;
+    select * into ending from stream_end(ns, item ->> 'stream');
+    if not repeats or ending.deleted then
+      misfit := case when not repeats then 'taken' else 'deleted' end;
+      raise check_violation;
+    end if;
+    perform insert_events(ns, item ->> 'stream', head, coalesce(ending.version, 0), locked.stamp, jsonb_build_array(item));
+    head := head + 1;
+  end loop;
+  if head > locked.head then
+    insert into idempotency_keys (namespace, key, position, streams) values (ns, request_key, head, '[]');
+  end if;
+  return jsonb_build_object('appended', head - locked.head, 'head', head);
+exception when check_violation then
+  return jsonb_build_object('misfit', misfit, 'index', item_index);
+end $$;
