@@ -1,3 +1,4 @@
+import type { Readable } from "node:stream";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type Metadata, type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
 import type { FactlineError } from "../../sdk/errors/factline-error.js";
@@ -23,6 +24,9 @@ export class GrpcLink implements Link {
   #metadata: Metadata | undefined;
   #refusal: FactlineError | undefined;
   #deliver: ((bytes?: Buffer) => void) | undefined;
+  /** The call that waits for a message, and how much of that message has come. */
+  #receiver: OpenCall | undefined;
+  #arrived = 0;
 
   constructor(method: DescMethod, call: ServerInterceptingCallInterface) {
     this.#method = method;
@@ -32,10 +36,18 @@ export class GrpcLink implements Link {
     // as INTERNAL and no reason. Standing in for the method is the one way to answer those as the protocol says.
     call.sendStatus = (own) => {
       const refusal = toRefusal(own.code, own.details);
-      if (!refusal) return this.#sendStatus(own);
-      this.#refusal ??= refusal;
-      this.#deliver?.();
+      if (refusal) this.#refuse(refusal);
+      else this.#sendStatus(own);
     };
+    // Nor does it tell of a message before all of it is in memory, which is too late to bound many large uploads.
+    (call as { stream?: Readable }).stream?.on("data", ({ length }: Buffer) => {
+      this.#arrived += length;
+      try {
+        this.#receiver?.hold(this.#arrived);
+      } catch (overloaded) {
+        this.#refuse(overloaded as FactlineError);
+      }
+    });
   }
 
   /** Calls `ready` when the headers are known. */
@@ -61,8 +73,11 @@ export class GrpcLink implements Link {
     if (this.#refusal) throw this.#refusal;
     const bytes = await new Promise<Buffer | undefined>((resolve) => {
       this.#deliver = resolve;
+      this.#receiver = call;
       this.#call.startRead();
     });
+    this.#receiver = undefined;
+    this.#arrived = 0;
     if (bytes === undefined) {
       if (this.#refusal) throw this.#refusal;
       return undefined;
@@ -77,6 +92,11 @@ export class GrpcLink implements Link {
 
   finish(error?: FactlineError): void {
     this.#sendStatus(error ? toStatus(error) : OK);
+  }
+
+  #refuse(refusal: FactlineError): void {
+    this.#refusal ??= refusal;
+    this.#deliver?.();
   }
 }
 

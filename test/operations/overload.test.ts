@@ -45,6 +45,19 @@ test("past the bound on request bytes large requests get OVERLOADED, small ones 
   await gauge(server, "request_bytes").toBe(0);
 });
 
+test("on the gRPC port too a request counts while it arrives, and is refused before its end", async () => {
+  const server = await ownServer({ maxRequestBytes: 100_000 });
+  const upload = (bytes) => {
+    const { stream, reply } = http2(`http://${server.address}`, pathOf(append), { "content-type": "application/grpc" });
+    stream.write(frame(Buffer.alloc(bytes), 0, 1_000_000));
+    return reply;
+  };
+  upload(60_000);
+  await gauge(server, "request_bytes").toBe(60_005);
+  expect((await upload(60_000)).headers["factline-reason"]).toBe("OVERLOADED");
+  await gauge(server, "request_bytes").toBe(60_005);
+});
+
 test("a caller without a token is refused before its request is read", async () => {
   const server = await ownServer({ token: "root" });
   const grpc = http2(`http://${server.address}`, pathOf(append), { "content-type": "application/grpc" });
