@@ -46,6 +46,6 @@ export function choosePartition(state: SubscriptionState, { partition }: Consume
 export function toMember(consumers: readonly Consumer[]): Member | undefined {
   if (consumers.length === 0) return undefined;
   const offers: Record<string, number> = {};
-  for (const { digest, stalled } of consumers) offers[digest] = (offers[digest] ?? 0) + (stalled ? 0 : 1);
+  for (const { digest, responsive } of consumers) offers[digest] = (offers[digest] ?? 0) + Number(responsive);
   return { consumers: consumers.length, offers };
 }

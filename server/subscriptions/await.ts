@@ -23,10 +23,10 @@ export interface AwaitRequest {
   signal?: AbortSignal;
 }
 
-/** A subscription, and for each key the last of the events that it has yet to handle. */
+/** A subscription, and by key the ascending positions that it has yet to handle. */
 interface Debt {
   stored: StoredSubscription;
-  owed: Map<string, number>;
+  owed: Map<string, number[]>;
   /** The storage may know more than it did when it was last asked. */
   stale: boolean;
 }
@@ -59,7 +59,9 @@ export async function awaitSubscriptions(
       request.signal?.throwIfAborted();
       for (const { stored, owed } of debts) {
         for (const event of events) {
-          if (matches(stored.filters, event)) owed.set(keyOf(stored.state.partition, event), event.position);
+          if (!matches(stored.filters, event)) continue;
+          const key = keyOf(stored.state.partition, event);
+          if (!owed.get(key)?.push(event.position)) owed.set(key, [event.position]);
         }
       }
     }
@@ -69,8 +71,8 @@ export async function awaitSubscriptions(
     const { name } = debt.stored;
     const engine = memberships.find(namespace, name)?.engine;
     const elsewhere: string[] = [];
-    for (const [key, position] of debt.owed) {
-      const handled = engine?.isHandled(key, position);
+    for (const [key, positions] of debt.owed) {
+      const handled = engine?.isHandled(key, positions.at(-1) as number);
       if (handled) debt.owed.delete(key);
       else if (handled === undefined) elsewhere.push(key);
     }
@@ -81,10 +83,11 @@ export async function awaitSubscriptions(
     const holds = new Map(held);
     const pending = new Set(state.slots.flatMap((slot) => slot.pending));
     for (const key of elsewhere) {
-      const position = debt.owed.get(key) as number;
       const { scanned } = state.slots[slotOf(key)] as SlotState;
       const hold = holds.get(key);
-      if (hold === undefined ? position <= scanned && !pending.has(position) : position < hold) debt.owed.delete(key);
+      const handled = (position: number): boolean =>
+        hold === undefined ? position <= scanned && !pending.has(position) : position < hold;
+      if (debt.owed.get(key)?.every(handled)) debt.owed.delete(key);
     }
   }
 

@@ -8,6 +8,7 @@ import type { Entry, Lane } from "./lane.js";
 const BATCH_BYTES = 1024 * 1024;
 /** A consumer that has this much in flight is sent no more, whatever its `maxInFlight`. */
 const FLIGHT_BYTES = 16 * 1024 * 1024;
+const MOST_UNREAD_BEATS = 3;
 
 export interface ConsumerOptions {
   name: string;
@@ -56,9 +57,11 @@ export class Consumer {
   voided: number[] = [];
   /** The suspect that it has to itself. */
   alone: Entry | undefined;
-  /** It has let deliveries time out without a word, so others are served before it. */
+  /** It has let deliveries time out without a word. */
   stalled = false;
   stalls = 0;
+  /** How many heartbeats have fallen due since its call last had room. */
+  unreadBeats = 0;
   /** The highest `sequence` among the deliveries that it has answered. */
   answered = 0;
   heartbeatDue = false;
@@ -73,6 +76,11 @@ export class Consumer {
   constructor(options: ConsumerOptions) {
     this.options = options;
     this.digest = digestOf(options.filters);
+  }
+
+  /** While one consumer is responsive, those that are not are given nothing. */
+  get responsive(): boolean {
+    return !this.stalled && this.unreadBeats < MOST_UNREAD_BEATS;
   }
 
   get hasRoom(): boolean {

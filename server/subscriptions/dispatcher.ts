@@ -6,9 +6,11 @@ import type { Entry, Failure, Lane, Slot } from "./lane.js";
 
 /** Clients take four missed heartbeats for a dead server. */
 const HEARTBEAT = 2500;
+/** A delivery that has been in flight for this long may stay so for much longer. */
+const SLOW = 1000;
 
-/** `urgent` is a failure, or a change in who can take work. */
-export type Change = "none" | "progress" | "urgent";
+/** What there is to store. `urgent` is what delivery waits on, such as a change in who can take work. */
+export type Change = "none" | "progress" | "failure" | "urgent";
 
 /** Hands a backlog's events to this server's consumers, and takes their answers. It does no I/O. */
 export class Dispatcher {
@@ -29,12 +31,22 @@ export class Dispatcher {
     this.consumers.add(consumer);
     const beat = (): void => {
       consumer.timers.heartbeat = this.#clock.after(HEARTBEAT, () => {
+        const { responsive } = consumer;
         consumer.heartbeatDue = true;
+        if (!consumer.receive) consumer.unreadBeats++;
         beat();
-        this.#onChange("none");
+        this.#onChange(responsive === consumer.responsive ? "none" : "urgent");
       });
     };
     beat();
+  }
+
+  /** The consumer's call has room for one message. */
+  listen(consumer: Consumer, receive: Consumer["receive"]): void {
+    const { responsive } = consumer;
+    consumer.receive = receive;
+    consumer.unreadBeats = 0;
+    this.#onChange(responsive === consumer.responsive ? "none" : "urgent");
   }
 
   remove(consumer: Consumer, crashed: boolean): void {
@@ -49,6 +61,19 @@ export class Dispatcher {
   /** Keeps epochs rising when keys come from another server. */
   raiseEpoch(least: number): void {
     this.#epoch = Math.max(this.#epoch, least);
+  }
+
+  /** Counts deliveries in flight by slot. Slow ones outweigh all others: a slot that waits on one holds up its keys. */
+  burdens(): Map<number, number> {
+    const burdens = new Map<number, number>();
+    const now = this.#clock.now();
+    for (const { flights, options } of this.consumers) {
+      for (const { lane, extended, deadline } of flights.values()) {
+        const slow = extended || now - (deadline - options.ackTimeout) > SLOW;
+        burdens.set(lane.slot.index, (burdens.get(lane.slot.index) ?? 0) + (slow ? 1e6 : 1));
+      }
+    }
+    return burdens;
   }
 
   /** Takes back all that is in flight for slots that are lost, at no cost in attempts. */
@@ -77,7 +102,7 @@ export class Dispatcher {
       // With one delivery a key, the consumer knows already.
       if (consumer.options.maxInFlightPerKey === 1) consumer.voided.length = told;
     }
-    this.#heard(consumer, entry ? "urgent" : "none");
+    this.#heard(consumer, entry ? "failure" : "none");
   }
 
   extend(consumer: Consumer, positions: readonly number[]): void {
@@ -92,7 +117,7 @@ export class Dispatcher {
   /** Sends what can be sent to the consumers that want `digest`. Gives whether one of them had room for more. */
   deliver(digest: string): boolean {
     const wanting = [...this.consumers].filter((consumer) => consumer.digest === digest);
-    const answering = wanting.filter(({ stalled }) => !stalled);
+    const answering = wanting.filter(({ responsive }) => responsive);
     const served = answering.length > 0 ? answering : wanting;
     const now = this.#clock.now();
     const open = (consumer: Consumer): boolean =>

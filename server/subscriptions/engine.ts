@@ -24,6 +24,8 @@ export interface EngineSettings {
   budget(): number;
   /** There is something to store. `scan` is only a further scan, which costs nothing to lose. */
   onChange(change: Exclude<Change, "none"> | "scan"): void;
+  /** The database has lost commits, as in a failover to a standby that lagged, and will use their positions again. */
+  onRollback(): void;
 }
 
 /** Runs the slots that a stored subscription gives to this server: log to backlog to consumers. */
@@ -73,7 +75,10 @@ export class Engine {
       },
       onFed: () => changed(this.#feeder.congested ? "urgent" : backlog.changed.size > 0 ? "progress" : "scan"),
     });
+    let { head } = tail;
     this.#stopFollowing = tail.onAdvance(() => {
+      if (tail.head < head) settings.onRollback();
+      head = tail.head;
       this.erasures.notice();
       this.poke();
     });

@@ -14,7 +14,7 @@ import { share } from "./sharing.js";
 import { toNotice } from "./signals.js";
 
 /** How long a change may wait to be stored. Each store is an update of a row, so there are few. */
-const STORE_WITHIN = { urgent: 0, progress: 400, scan: 2000 };
+const STORE_WITHIN = { urgent: 0, failure: 50, progress: 400, scan: 2000 };
 /** For this long after another server said that it waits, progress is stored at once. */
 const HURRY = 500;
 
@@ -52,6 +52,7 @@ export class Membership {
   /** A commit may or may not have happened, or may yet. Only a later one settles that. */
   #uncertain = false;
   #unstored = false;
+  #stopped = false;
   #hurryUntil = 0;
   #timer: { delay: number; cancel(): void } | undefined;
 
@@ -101,7 +102,8 @@ export class Membership {
     if (this.#unstored) this.#job.request();
   }
 
-  leaseLost(): void {
+  /** Forgets all that it has in memory, and starts again from the storage. */
+  startOver(): void {
     this.engine?.follow(undefined);
     this.announce();
   }
@@ -124,6 +126,7 @@ export class Membership {
   }
 
   #stop(): void {
+    this.#stopped = true;
     this.#job.stop();
     this.#timer?.cancel();
     this.engine?.stop();
@@ -143,7 +146,7 @@ export class Membership {
     this.#settings.onProgress();
     const left = this.#hurryUntil - clock.now();
     const delay = STORE_WITHIN[change];
-    if (delay === 0 || (change === "progress" && ((left > 0 && left <= HURRY) || this.#canHandOver()))) {
+    if (delay === 0 || (change !== "scan" && ((left > 0 && left <= HURRY) || this.#canHandOver()))) {
       this.#job.request();
     } else if (!this.#timer || delay < this.#timer.delay) {
       this.#timer?.cancel();
@@ -162,7 +165,7 @@ export class Membership {
     try {
       if (this.#callers.size > 0 || this.stored || this.#uncertain) {
         const engine = this.engine ?? (await this.#start());
-        while (!(await this.#attempt(engine))) this.#stale = true;
+        while (!this.#stopped && !(await this.#attempt(engine))) this.#stale = true;
       }
     } catch (error) {
       this.#stale = true;
@@ -179,7 +182,8 @@ export class Membership {
     const { namespace, events, lease, budget } = this.#settings;
     this.#tail = await events.openTail(namespace);
     const onChange = (change: keyof typeof STORE_WITHIN): void => this.#changed(change);
-    this.engine = new Engine(this.#context, { namespace, tail: this.#tail.tail, lease, budget, onChange });
+    const onRollback = (): void => this.startOver();
+    this.engine = new Engine(this.#context, { namespace, tail: this.#tail.tail, lease, budget, onChange, onRollback });
     return this.engine;
   }
 
@@ -218,7 +222,7 @@ export class Membership {
       lease: id,
       member: toMember(consumers),
       digests: consumers.map(({ digest }) => digest),
-      inFlight: (index) => engine.backlog.slots.get(index)?.inFlight ?? 0,
+      burdens: () => engine.dispatcher.burdens(),
     });
     engine.drain(plan.draining);
     const change: SubscriptionChange = { state, clear, put: progress.put, drop: progress.drop };
@@ -258,6 +262,7 @@ export class Membership {
     if (loaded?.state.id !== this.stored?.state.id) {
       for (const consumer of engine.dispatcher.consumers) this.#expel(consumer, subscriptionNotFound(this.name));
     }
+    if (loaded && this.stored && loaded.revision < this.stored.revision) engine.follow(undefined);
     this.stored = loaded;
     engine.follow(loaded);
   }

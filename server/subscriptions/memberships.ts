@@ -41,7 +41,7 @@ export class Memberships {
     const each = (visit: (membership: Membership) => void): void => this.#all.forEach(visit);
     this.#lease = new Lease(
       context,
-      { lost: () => each((one) => one.leaseLost()), renewed: (leases) => each((one) => one.leaseRenewed(leases)) },
+      { lost: () => each((one) => one.startOver()), renewed: (leases) => each((one) => one.leaseRenewed(leases)) },
       newLeaseId,
     );
     this.#poll = new Job(context, "look for changed subscriptions", () => this.#readRevisions());

@@ -5,7 +5,7 @@ import type { Membership } from "./membership.js";
 export interface Session {
   /** Settles when the consumer has joined, was refused, or has left. */
   readonly joined: Promise<void>;
-  /** Call it when there is room for a message. After a leave it gives nothing once the answers are stored, or throws. */
+  /** Call it once joined, when there is room. After a leave it gives nothing once the answers are stored, or throws. */
   next(): Promise<Message | undefined>;
   ack(positions: readonly number[]): void;
   nack(nack: Nack): void;
@@ -35,8 +35,7 @@ export function openSession(membership: Membership, consumer: Consumer): Session
     async next() {
       if (ending) return ending;
       const message = await new Promise<Message | undefined>((resolve) => {
-        consumer.receive = resolve;
-        membership.engine?.poke();
+        membership.engine?.dispatcher.listen(consumer, resolve);
       });
       return message ?? ending;
     },

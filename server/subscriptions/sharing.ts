@@ -1,5 +1,5 @@
 import { checkpointOf } from "../storage/subscription-state.js";
-import { type Member, SLOTS, type SubscriptionState } from "../storage/subscription-storage.js";
+import { type Member, SLOTS, type SlotState, type SubscriptionState } from "../storage/subscription-storage.js";
 
 /** How many lists of filters a subscription remembers, beyond those that consumers still want. */
 const REMEMBERED_FILTERS = 16;
@@ -11,8 +11,8 @@ export interface Share {
   member: Member | undefined;
   /** The digests that its consumers want, in the order in which they came. */
   digests: string[];
-  /** How many deliveries it has in flight for a slot. */
-  inFlight(slot: number): number;
+  /** For each slot with deliveries in flight, how long it would take to drain, in any unit. */
+  burdens(): Map<number, number>;
 }
 
 export interface Plan {
@@ -29,7 +29,7 @@ export interface Plan {
 export function share(state: SubscriptionState, leases: readonly string[], own: Share): Plan {
   const { members, slots } = state;
   for (const lease in members) if (!leases.includes(lease)) delete members[lease];
-  for (const slot of slots) if (slot.owner !== undefined && !leases.includes(slot.owner)) delete slot.owner;
+  for (const slot of slots) if (slot.owner !== undefined && !leases.includes(slot.owner)) slot.owner = undefined;
   if (own.member) members[own.lease] = own.member;
   else delete members[own.lease];
 
@@ -41,8 +41,14 @@ export function share(state: SubscriptionState, leases: readonly string[], own: 
 
   const quota = wanted === state.digest ? quotaOf(own.lease, members, wanted) : 0;
   const owned = [...slots.keys()].filter((index) => slots[index]?.owner === own.lease);
-  const draining = new Set(owned.sort((a, b) => own.inFlight(b) - own.inFlight(a)).slice(quota));
-  for (const index of draining) if (own.inFlight(index) === 0) delete slots[index]?.owner;
+  const draining = new Set<number>();
+  if (owned.length > quota) {
+    const burdens = own.burdens();
+    for (const index of owned.sort((a, b) => (burdens.get(b) ?? 0) - (burdens.get(a) ?? 0)).slice(quota)) {
+      draining.add(index);
+      if (!burdens.has(index)) (slots[index] as SlotState).owner = undefined;
+    }
+  }
 
   // Filters change between owners, when no event is in flight under the old ones.
   if (wanted !== state.digest && own.digests.includes(wanted) && slots.every(({ owner }) => owner === undefined)) {
