@@ -213,6 +213,15 @@ eachStorage("subscription delivery", (fixture) => {
     await expect(waitFor(["acks", "nobody"], [])).rejects.toMatchObject({ reason: "SUBSCRIPTION_NOT_FOUND" });
   });
 
+  test("waiting covers each event, also when a later one of its key was acked out of turn", async () => {
+    const store = fixture.store();
+    await appendTo(store, "a", "a");
+    const running = consume(store, "s", { maxInFlightPerKey: 2 });
+    (await running.got(2))[1].ack();
+    await running.close();
+    expect(await store.subscriptions.waitFor(["s"], [1, 2], { timeout: 0 })).toEqual(["s"]);
+  });
+
   test("an aborted signal ends the loop with CANCELLED, after storing the acks", async () => {
     const store = fixture.store();
     await appendTo(store, "a");
