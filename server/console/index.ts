@@ -1,6 +1,60 @@
+import { createHash } from "node:crypto";
+import { readFile } from "node:fs/promises";
 import type { HttpRequest, HttpResponse } from "../transport/http/messages.js";
 
+// A server that runs from its TypeScript source serves the page of the last build.
+const ASSETS = new URL(
+  import.meta.url.endsWith(".ts") ? "../../dist/server/console/assets/" : "assets/",
+  import.meta.url,
+);
+
+/** No part of a request's path ever reaches the file system. */
+const FILES = new Map([
+  ["/", { name: "index.html", type: "text/html; charset=utf-8" }],
+  ["/console/main.js", { name: "main.js", type: "text/javascript; charset=utf-8" }],
+  ["/console/main.css", { name: "main.css", type: "text/css; charset=utf-8" }],
+  ["/console/icon.svg", { name: "icon.svg", type: "image/svg+xml" }],
+  ["/console/licenses.txt", { name: "licenses.txt", type: "text/plain; charset=utf-8" }],
+]);
+
+/** The last two make the browser refuse every API that turns a string into markup or code. */
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+].join("; ");
+
+const loaded = new Map<string, { body: Buffer; etag: string }>();
+
 /** Answers a GET or HEAD request for one of the console's files. Resolves to false when the path is not one. */
-export async function serveConsole(_request: HttpRequest, _response: HttpResponse): Promise<boolean> {
-  return false;
+export async function serveConsole(request: HttpRequest, response: HttpResponse): Promise<boolean> {
+  const file = FILES.get(request.url?.split("?")[0] ?? "");
+  if (!file) return false;
+  let asset = loaded.get(file.name);
+  if (!asset) {
+    const body = await readFile(new URL(file.name, ASSETS));
+    asset = { body, etag: `"${createHash("sha256").update(body).digest("base64url")}"` };
+    loaded.set(file.name, asset);
+  }
+  const unchanged = request.headers["if-none-match"] === asset.etag;
+  response.writeHead(unchanged ? 304 : 200, {
+    "content-type": file.type,
+    "content-length": asset.body.length,
+    "cache-control": "no-cache",
+    etag: asset.etag,
+    "content-security-policy": POLICY,
+    "cross-origin-opener-policy": "same-origin",
+    "referrer-policy": "same-origin",
+    "x-content-type-options": "nosniff",
+  });
+  if (unchanged || request.method === "HEAD") response.end();
+  else response.end(asset.body);
+  return true;
 }

@@ -1,0 +1,75 @@
+import type { VNode } from "preact";
+import { useLayoutEffect, useRef } from "preact/hooks";
+import uPlot from "uplot";
+import { count } from "../format.js";
+
+// A canvas knows nothing of themes, so these read well on light and on dark.
+const COLOURS = ["#6a70f0", "#12a594", "#e08a1e", "#d6569b", "#3d9be9", "#8a9a1b"];
+const AXIS = {
+  stroke: "#7f8698",
+  grid: { stroke: "#7f869826", width: 1 },
+  ticks: { show: false },
+  font: "11px system-ui",
+};
+const HEIGHT = 190;
+const LEAST_SECONDS = 30;
+const COMPACT = new Intl.NumberFormat(undefined, { notation: "compact" });
+
+export const MOST_LINES: number = COLOURS.length;
+
+interface ChartProps {
+  label: string;
+  /** In seconds. */
+  times: number[];
+  lines: [name: string, values: (number | null)[]][];
+}
+
+export function Chart({ label, times, lines }: ChartProps): VNode {
+  const box = useRef<HTMLElement>(null);
+  const plot = useRef<uPlot | undefined>(undefined);
+  useLayoutEffect(() => {
+    const element = box.current as HTMLElement;
+    const series = lines.map(([name], index): uPlot.Series => {
+      const stroke = COLOURS[index];
+      const value = (self: uPlot, hovered: number | null): string => {
+        const shown = hovered ?? self.data[index + 1]?.at(-1);
+        return typeof shown === "number" ? count(shown) : "–";
+      };
+      return {
+        label: name,
+        stroke,
+        fill: lines.length === 1 ? `${stroke}22` : undefined,
+        width: 2,
+        points: { show: false },
+        value,
+      };
+    });
+    const chart = new uPlot(
+      {
+        width: element.clientWidth,
+        height: HEIGHT,
+        series: [{ class: "chart-time" }, ...series],
+        cursor: { y: false, drag: { x: false, y: false } },
+        scales: {
+          x: { range: (_, first, last) => [Math.min(first, last - LEAST_SECONDS), last] },
+          y: { range: (_, _least, most) => [0, Math.max(4, most * 1.15)] },
+        },
+        axes: [
+          { ...AXIS, size: 28, space: 90, values: "{HH}:{mm}:{ss}" },
+          { ...AXIS, size: 44, values: (_, ticks) => ticks.map((tick) => COMPACT.format(tick)) },
+        ],
+      },
+      [[], ...lines.map(() => [])],
+      element,
+    );
+    plot.current = chart;
+    const observer = new ResizeObserver(() => chart.setSize({ width: element.clientWidth, height: HEIGHT }));
+    observer.observe(element);
+    return () => {
+      observer.disconnect();
+      chart.destroy();
+    };
+  }, [JSON.stringify(lines.map(([name]) => name))]);
+  useLayoutEffect(() => plot.current?.setData([times, ...lines.map(([, values]) => values)]));
+  return <figure class="chart" ref={box} aria-label={label} />;
+}
