@@ -1,6 +1,7 @@
 import { createMemoryEvents } from "../../server/storage/memory/events.js";
 import { MemoryNamespaces } from "../../server/storage/memory/namespaces.js";
 import { createMemorySubscriptions } from "../../server/storage/memory/subscriptions.js";
+import { slotOf } from "../../server/subscriptions/keys.js";
 import { settle, VirtualClock } from "../support/virtual-clock.js";
 import { SimulatedServer } from "./simulated-server.js";
 import { Ledger } from "./simulation-ledger.js";
@@ -9,6 +10,8 @@ const [NS, NAME] = ["ns", "s"];
 const STEPS = 90;
 const BLANK = { data: new Uint8Array(), contentType: "", causationId: "", tags: [], effectiveAt: undefined };
 const ONLY_A = [{ streams: [], streamPrefixes: [], types: ["A"], tags: [], correlationId: "" }];
+/** Names in a few slots, so that keys share checkpoints. */
+const NAMES = Array.from({ length: 300 }, (_, index) => `n${index}`).filter((name) => slotOf(name) % 9 === 2);
 const ignore = () => {};
 
 function seeded(seed) {
@@ -92,9 +95,9 @@ class World {
     const { random } = this;
     const { log } = this.namespaces.write(NS);
     for (let count = random.pick([1, 1, 3, 8, 40]); count > 0 && log.head < 120; count--) {
-      const key = `k${random.below(this.keys)}`;
+      const key = NAMES[random.below(this.keys)];
       const parts = { type: random.chance(0.8) ? "A" : "B", correlationId: key.slice(0, random.below(8) && 9) };
-      const stream = `s${random.below(this.keys)}`;
+      const stream = NAMES[random.below(this.keys)];
       if (log.isDeleted(stream)) continue;
       this.ledger.appended(log.append(stream, { ...BLANK, ...parts, id: `${log.head}`, metadata: { k: key } }, 0));
     }
@@ -103,7 +106,7 @@ class World {
 
   erase() {
     const { log } = this.namespaces.write(NS);
-    const stream = `s${this.random.below(this.keys)}`;
+    const stream = NAMES[this.random.below(this.keys)];
     if (!log.streams.has(stream) || log.isDeleted(stream) || this.erasures++ > 0) return;
     log.append(stream, { ...BLANK, id: "gone", type: "$deleted", correlationId: "", metadata: {} }, 0);
     log.erase(stream);
@@ -130,7 +133,7 @@ class World {
     const receive = async () => {
       await session.joined;
       for (let message = await session.next(); message; message = await session.next()) {
-        for (const position of message.voided ?? []) consumer.open.delete(position);
+        this.voided(consumer, message.voided ?? []);
         for (const delivery of consumer.gone ? [] : (message.deliveries ?? [])) this.delivered(consumer, delivery);
         if (!this.calm && !this.prompt && random.chance(0.2)) await this.later();
         if (server.state !== "running") await new Promise((resolve) => server.run(resolve));
@@ -146,7 +149,7 @@ class World {
     if (consumer.nacked?.has(`${delivery.key} ${delivery.epoch}`)) return;
     this.count(delivery.attempt > 1 ? "retries" : "deliveries");
     this.ledger.checkDelivery(delivery, consumer.open);
-    consumer.open.set(position, delivery);
+    consumer.open.set(position, { ...delivery, at: this.clock.now() });
     if (consumer.open.size > consumer.options.maxInFlight) this.violations.push("too many deliveries are in flight");
     if (!this.calm) return;
     if (this.ledger.handled.has(position)) this.violations.push(`${position} came again after its ack`);
@@ -155,6 +158,14 @@ class World {
       const holders = this.consumers.filter(({ open }) => [...open.values()].some(({ key }) => key === delivery.key));
       if (holders.length > 1) this.violations.push(`key "${delivery.key}" is with two consumers`);
     });
+  }
+
+  /** In a calm world only a timeout takes a key from a consumer: a handover waits for its answers. */
+  voided({ open, options, gone }, positions) {
+    const taken = positions.flatMap((position) => open.get(position) ?? []);
+    const late = ({ at }) => this.clock.now() - at >= options.ackTimeout;
+    if (this.calm && !gone && taken.length > 0 && !taken.some(late)) this.violations.push(`${positions} were recalled`);
+    for (const position of positions) open.delete(position);
   }
 
   forget(consumer) {
