@@ -18,7 +18,7 @@ const AFTER_FAILURE = 250;
 /** Fires what is due, in every namespace. Servers do not coordinate: the storage lets each step happen once. */
 export class Scheduler {
   readonly #context: Context;
-  readonly #timers = new Map<string, () => void>();
+  readonly #timers = new Map<string, { dueAt: number; cancel(): void }>();
   /** Namespaces waiting for a turn of one batch, first come first. */
   readonly #ready = new Set<string>();
   readonly #turns = new Map<string, Promise<void>>();
@@ -47,7 +47,7 @@ export class Scheduler {
     this.#closed = true;
     this.#stopListening();
     this.#cancelSurvey?.();
-    for (const cancel of this.#timers.values()) cancel();
+    for (const { cancel } of this.#timers.values()) cancel();
     await Promise.all([this.#surveying, ...this.#turns.values()]);
   }
 
@@ -58,7 +58,8 @@ export class Scheduler {
       this.#heard(now);
       for (const { namespace, nextAt } of namespaces) {
         if (nextAt <= now) this.#wake(namespace);
-        else if (!this.#timers.has(namespace)) this.#wakeIn(namespace, nextAt - now);
+        else if (nextAt < (this.#timers.get(namespace)?.dueAt ?? Number.POSITIVE_INFINITY))
+          this.#wakeIn(namespace, nextAt - now);
       }
     } catch (error) {
       this.#upSince = undefined;
@@ -71,14 +72,14 @@ export class Scheduler {
   }
 
   #wakeIn(namespace: string, delay: number): void {
-    this.#timers.get(namespace)?.();
+    this.#timers.get(namespace)?.cancel();
     this.#timers.delete(namespace);
     if (this.#closed || delay > HORIZON || this.#timers.size >= MOST_NAMESPACES) return;
     const cancel = this.#context.clock.after(delay, () => {
       this.#timers.delete(namespace);
       this.#wake(namespace);
     });
-    this.#timers.set(namespace, cancel);
+    this.#timers.set(namespace, { dueAt: this.now() + delay, cancel });
   }
 
   #wake(namespace: string): void {

@@ -43,7 +43,7 @@ export function readExportLine({ number, text }: Line, before: number): ExportRe
     const members = Members.parse(text);
     const read = readRecord(members, before);
     const [stray] = members.unread;
-    if (stray !== undefined) throw invalidField(quote(stray), `is not a member of a ${read.record} line`);
+    if (stray !== undefined) throw invalidField(quote(stray), `has no place in a line of the kind ${read.record}`);
     return read;
   });
 }

@@ -38,14 +38,16 @@ export class Members {
   }
 
   static parse(text: string): Members {
-    let cause = "";
+    const refusal = (cause: string): FactlineError =>
+      new FactlineError("INVALID_FIELD", `this is not one JSON object: ${cause}.`, { field: "lines" });
+    if (text.startsWith("[")) throw refusal("it starts an array; jq -c '.[]' gives each element a line");
+    if (!text.trimStart().startsWith("{")) throw refusal(`it reads ${quote(text)}`);
     try {
-      if (text.trimStart().startsWith("{")) return new Members(JSON.parse(text), text);
+      return new Members(JSON.parse(text), text);
     } catch (error) {
-      cause = ` (${quote((error as Error).message)})`;
+      const closed = /}\W*$/.test(text.slice(-10));
+      throw refusal(closed ? quote((error as Error).message) : "it is cut short, or spread over several lines");
     }
-    const message = `this is not one whole JSON object${cause}. Each line must hold one; the file may be cut short.`;
-    throw new FactlineError("INVALID_FIELD", message, { field: "lines" });
   }
 
   /** The members that nothing has asked for. */

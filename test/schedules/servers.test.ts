@@ -98,8 +98,8 @@ test("servers killed while firing lose nothing and double nothing", async () => 
 test("a burst of 100,000 drains in batches while appends go on", { timeout: 300_000 }, async () => {
   const { servers, sql, schema, pending, tally } = await cluster(3);
   const [{ store }] = servers;
-  for (const part of [0, 1, 2, 3]) {
-    await store.schedules.create(many(25_000, (n) => once(`${part}-${n}`, Date.UTC(2090, 0))));
+  for (let part = 0; part < 40; part++) {
+    await store.schedules.create(many(2500, (n) => once(`${part}-${n}`, Date.UTC(2090, 0))));
   }
   // All fall due in one instant, however long it took to create them.
   await sql`update ${sql(schema)}.schedules set next_at = date_trunc('second', now())`;

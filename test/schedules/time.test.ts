@@ -2,6 +2,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { systemClock } from "../../sdk/time/clock.js";
 import { noMonitor } from "../../server/context.js";
 import { createMemoryStorage } from "../../server/storage/memory/index.js";
+import { createLocalNotices } from "../../server/storage/notices.js";
 import { openPostgresStorage } from "../../server/storage/postgres/index.js";
 import { databaseUrl, dropSchema, openSql, unique } from "../support/database.js";
 import { VirtualClock } from "../support/virtual-clock.js";
@@ -74,6 +75,16 @@ test.each([-5, 5])("a server whose clock is off by %i hours goes by the storage'
     [0.5, 1],
     [0, 0],
   ]);
+});
+
+test("a schedule whose notice was lost is on time, though a later one already has the timer", async () => {
+  const { clock, start, storage, scheduler } = await setUp();
+  await scheduler.create("n", [newSchedule("late", start + 2900)], "");
+  const unheard = startScheduler({ ...storage, notices: createLocalNotices() }, clock);
+  await unheard.create("n", [newSchedule("soon", start + 1500)], "");
+  await unheard.close();
+  await clock.advance(1500);
+  expect(await eventsAfter(storage, "n")).toMatchObject([{ type: "soon" }]);
 });
 
 test("a burst in one namespace does not hold up another", async () => {

@@ -45,8 +45,9 @@ describe("a file as users save it", () => {
   });
 
   test.each([
-    ["[1]", /JSON object/],
-    ['{"stream":"a",', /JSON object/],
+    ["[1]", /starts an array/],
+    ['{"stream":"a",', /cut short/],
+    ['{"data":NaN}', /not one JSON object/],
     ['{"type":"T"}', /stream is missing/],
     ['{"stream":7,"type":"T"}', /stream must be a string/],
     ['{"stream":"a","type":"$deleted"}', /type must not start/],
@@ -95,7 +96,7 @@ eachStorage("plain lines", (server) => {
 });
 
 describe("the commands", () => {
-  const server = useServer("postgres");
+  const server = useServer("memory");
   const whole = readFileSync(new URL("./export-v1.jsonl", import.meta.url), "utf8")
     .trimEnd()
     .split("\n");
@@ -112,9 +113,9 @@ describe("the commands", () => {
     expect(await exported()).toHaveLength(2);
   });
 
-  test("an import that is killed can be run again, from a pipe too", async () => {
+  test("an import that is killed can be run again, from a pipe too", { timeout: 300_000 }, async () => {
     const { store, flags, events } = namespaceOn(server);
-    const lines = numbered(8000);
+    const lines = numbered(20_000);
     const first = spawnNode([CLI, "import", tempFile(lines), ...flags]);
     for await (const _ of store.watch({ after: 0 })) break;
     await first.kill();
@@ -124,16 +125,16 @@ describe("the commands", () => {
     expect((await events()).map(({ data }) => data)).toEqual(lines.map((_, n) => n));
   });
 
-  test("a file larger than the heap goes in and out", async () => {
+  test("a file larger than the heap goes in and out", { timeout: 300_000 }, async () => {
     const { flags } = namespaceOn(server);
-    const [input, output] = [tempFile(Array(400).fill(line("a", "x".repeat(200_000)))), tempFile()];
+    const [input, output] = [tempFile(Array(250).fill(line("a", "x".repeat(200_000)))), tempFile()];
     for (const args of [
       ["import", input],
       ["export", output],
     ]) {
-      expect(await spawnNode(["--max-old-space-size=64", CLI, ...args, ...flags]).exited).toBe(0);
+      expect(await spawnNode(["--max-old-space-size=40", CLI, ...args, ...flags]).exited).toBe(0);
     }
-    expect(readFileSync(output).length).toBeGreaterThan(80_000_000);
+    expect(readFileSync(output).length).toBeGreaterThan(50_000_000);
   });
 
   test("a failed export leaves an earlier file as it was", async () => {

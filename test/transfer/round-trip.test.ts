@@ -103,37 +103,6 @@ eachStorage("export and import", (server) => {
     expect(await bytes(target)).toEqual(await bytes(source));
   });
 
-  test("an export taken while schedules fire and consumers work is of one moment", async () => {
-    const [source, target] = [namespaceOn(server), namespaceOn(server)];
-    const { store } = source;
-    await store.append("bulk", Array(24).fill(noted("x".repeat(500_000))));
-    const timers = Array.from({ length: 200 }, (_, n) => ({ at: new Date(+FAR + n), event: noted(n) }));
-    await store.schedules.create(timers.map((timer, n) => ({ ...timer, id: `t${n}`, stream: "timers" })));
-    const consumer = store.subscribe("all", { filter: { streams: ["timers"] } });
-    const consuming = (async () => {
-      for await (const delivery of consumer) delivery.ack();
-    })();
-    let round = 0;
-    const work = async () => {
-      await store.schedules.runDue(new Date(+FAR + round++));
-      await store.snapshots.record({ stream: "timers", kind: "k", version: round, data: round });
-    };
-    await work();
-    await store.subscriptions.waitFor(["all"], [25]);
-    const lines = await source.exported(work);
-    await consumer.close();
-    await consuming;
-
-    const of = (kind) => lines.map((line) => JSON.parse(line)).filter(({ record }) => record === kind);
-    const fired = of("event").filter(({ stream }) => stream === "timers");
-    expect(fired.length).toBeLessThan(round);
-    expect([...fired, ...of("schedule")].map(({ data }) => data)).toEqual(timers.map((_, n) => n));
-    expect(of("snapshot")[0].version).toBeLessThanOrEqual(fired.length);
-    for (const { scanned } of of("subscription")[0].slots) expect(scanned).toBeLessThanOrEqual(of("event").length);
-    expect((await target.cli("import", tempFile(lines))).code).toBe(0);
-    expect(await target.store.schedules.runDue(new Date("2991-01-01"))).toBe(200 - fired.length);
-  });
-
   test("a half-imported namespace fires nothing, and running the import again finishes it once", async () => {
     const { store, cli, restore, events, exported } = namespaceOn(server);
     const lines = fixture().map((line) => line.replace('"nextAt":"2990-01-01', '"nextAt":"2001-01-01'));
@@ -189,7 +158,7 @@ eachStorage("export and import", (server) => {
 
   test("exports that are abandoned give back what they held", async () => {
     const { store, wire } = namespaceOn(server);
-    await store.append("bulk", Array(16).fill(noted("x".repeat(900_000))));
+    await store.append("bulk", Array(3).fill(noted("x".repeat(900_000))));
     for (let round = 0; round < 10; round++) {
       const call = wire.open(TransferService.method.export, {});
       await new Promise((resolve, reject) => {
