@@ -1,7 +1,8 @@
 import postgres from "postgres";
 import { backoff } from "../../../sdk/time/backoff.js";
 import { StartError } from "../../start-error.js";
-import { asStorageError, explainStartFailure } from "./failures.js";
+import { asStorageError, explainStartFailure, unreplicated } from "./failures.js";
+import { Pools, type Purpose } from "./pools.js";
 
 export type Sql = postgres.Sql;
 
@@ -25,8 +26,20 @@ export interface Database {
   close(): Promise<void>;
 }
 
-/** In seconds. A link that goes silent is noticed after these two, where TCP would take many minutes. */
-const DEADLINES = { query_timeout: 8, cancel_timeout: 1 };
+const POOL_SIZES = { query: 8, write: 4 };
+
+/** In seconds. Postgres ends a statement itself just before its connection would be abandoned. */
+const STATEMENT_TIMEOUT = 5;
+
+/**
+ * Ends this store's backends that hold a lock in mid-statement and wait for a server that has fallen silent. No timeout
+ * of Postgres 15 covers that state. They have committed nothing.
+ */
+const END_STRANDED = `
+  select pg_terminate_backend(a.pid) from pg_stat_activity a
+  where a.datname = current_database() and a.usename = session_user and strpos(a.query, $1) > 0
+    and a.state = 'active' and a.wait_event in ('ClientRead', 'ClientWrite') and a.query_start < now() - interval '2s'
+    and exists (select from pg_locks l where l.pid = a.pid and l.locktype = 'advisory' and l.granted)`;
 
 const BIGINT_AS_NUMBER = { to: 20, from: [20], serialize: String, parse: Number, decode: decodeInteger };
 
@@ -37,40 +50,58 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
   const schema = `"${schemaName}"`;
   const { pooled, connection } = await probe(url);
   const openPool: Database["openPool"] = (options) => connect(url, { prepare: !pooled, connection, ...options });
-  // One statement a connection: one that waits must not hold up others pipelined behind it.
-  const pools = {
-    query: openPool({ max: 8, max_pipeline: 1, ...DEADLINES }),
-    write: openPool({ max: 4, max_pipeline: 1, ...DEADLINES }),
-    slow: openPool({ max: 2, max_pipeline: 1, idle_timeout: 10 }),
+  // Postgres reports success, with a warning, for a commit whose wait for the standby was cancelled.
+  let cancelledWaits = 0;
+  const onnotice = (notice: postgres.Notice): void => {
+    if (notice.routine === "SyncRepWaitForLSN") cancelledWaits++;
   };
+  // One statement a connection: one that waits must not hold up others pipelined behind it.
+  const common = { max_pipeline: 1, onnotice };
+  // A pooler passes on no settings, so there the driver has to cancel.
+  const deadline = pooled
+    ? { query_timeout: STATEMENT_TIMEOUT, cancel_timeout: 1 }
+    : { connection: { ...connection, statement_timeout: STATEMENT_TIMEOUT * 1000 } };
+  const pools = new Pools(
+    (purpose) => openPool({ max: POOL_SIZES[purpose], ...common, ...deadline }),
+    () => void queryOn("query")(END_STRANDED, [`${schema}.`]).catch(() => {}),
+  );
+  const slow = openPool({ max: 2, idle_timeout: 10, ...common });
+
   const queryOn =
-    (sql: Sql): Query =>
+    (purpose: Purpose | "slow"): Query =>
     async <Row>(text: string, values: readonly unknown[] = []) => {
+      const statement = text.replaceAll("SCHEMA", schema);
+      const run = (sql: Sql): Promise<unknown> =>
+        sql.unsafe(statement, values as never[], { prepare: !pooled, simple: false });
+      const before = cancelledWaits;
+      let rows: unknown;
       try {
-        const statement = text.replaceAll("SCHEMA", schema);
-        return (await sql.unsafe(statement, values as never[], {
-          prepare: !pooled,
-          simple: false,
-        })) as unknown as Row[];
+        rows = await (purpose === "slow" ? run(slow) : pools.run(purpose, run));
       } catch (error) {
         throw asStorageError(error);
       }
+      // The warning does not say whose commit it was.
+      if (cancelledWaits !== before) throw unreplicated();
+      return rows as Row[];
     };
   return {
     schema,
     pooled,
     openPool,
-    query: queryOn(pools.query),
-    write: queryOn(pools.write),
-    slow: queryOn(pools.slow),
-    close: async () => void (await Promise.all(Object.values(pools).map((sql) => sql.end({ timeout: 2 })))),
+    query: queryOn("query"),
+    write: queryOn("write"),
+    slow: queryOn("slow"),
+    close: async () => void (await Promise.all([pools.close(), slow.end({ timeout: 2 })])),
   };
 }
 
 function connect(url: string, options: postgres.Options<Record<string, never>>): Sql {
   return postgres(url, {
     onnotice: () => {},
-    connect_timeout: 5,
+    // With several hosts, a silent one must leave time to try the next before the statement counts as stalled.
+    connect_timeout: /^[^?]*,[^@]*$|[?&]host=[^&]*,/.test(url) ? 2 : 5,
+    // A standby would serve stale reads, and refuse writes for as long as the connection lived.
+    target_session_attrs: /[?&]target_session_attrs=read-write/.test(url) ? "read-write" : "primary",
     keep_alive: 10,
     fetch_types: false,
     backoff: (attempt: number) => backoff(attempt + 1) / 1000,
@@ -86,7 +117,7 @@ async function probe(url: string): Promise<{ pooled: boolean; connection: Record
   }
   let sql: Sql | undefined;
   try {
-    sql = connect(url, { max: 1, prepare: false });
+    sql = connect(url, { max: 1, prepare: false, query_timeout: STATEMENT_TIMEOUT, cancel_timeout: 1 });
     const rows = await sql`
       select pg_backend_pid() as pid, current_setting('default_transaction_isolation') as isolation,
         current_setting('server_version_num')::int as version, current_setting('server_encoding') as encoding`;
@@ -100,8 +131,10 @@ async function probe(url: string): Promise<{ pooled: boolean; connection: Record
     const connection: Record<string, string> = /[?&]application_name=/.test(url)
       ? {}
       : { application_name: "factline" };
-    if (!pooled) connection.default_transaction_isolation = "read committed";
-    else if (found.isolation !== "read committed") {
+    if (!pooled) {
+      connection.default_transaction_isolation = "read committed";
+      connection.client_min_messages = "warning";
+    } else if (found.isolation !== "read committed") {
       throw new StartError(
         "Behind a pooler, run: ALTER ROLE <user> SET default_transaction_isolation = 'read committed'.",
       );

@@ -20,7 +20,9 @@ const CAUSES: Record<string, string> = {
   "25006": "is read-only",
   "53100": "has run out of disk space",
   "53300": "has no free connection",
+  "57014": "did not answer in time",
   QUERY_TIMEOUT: "did not answer in time",
+  CONNECTION_DESTROYED: "did not answer in time, or has no primary",
 };
 
 /** Turns a failure of the database or the way to it into `STORAGE_UNAVAILABLE`. Others are bugs, and stay as they are. */
@@ -32,14 +34,25 @@ export function asStorageError(error: unknown): unknown {
   return new FactlineError("STORAGE_UNAVAILABLE", message, {}, { cause: error });
 }
 
+/** For a commit that the primary has and the synchronous standby may lack. */
+export function unreplicated(): FactlineError {
+  const message = "The database's standby did not confirm a commit. Try again; repeat a write with the same ids.";
+  return new FactlineError("STORAGE_UNAVAILABLE", message);
+}
+
 /** One sentence for a failure to connect or migrate. It never repeats the URL, which may hold a password. */
 export function explainStartFailure(error: unknown): StartError {
   if (error instanceof StartError) return error;
+  if (error instanceof FactlineError && error.cause) return explainStartFailure(error.cause);
   const { name, code, message } = error as Failure;
   if (error instanceof URIError || code === "ERR_INVALID_URL") {
     return new StartError("The database URL is malformed; percent-encode any special character in its password.");
   }
   if (code === "28P01") return new StartError("Postgres refused the user name or password; check the database URL.");
+  // The driver's word for a host that it reached and turned down.
+  if (code === "CONNECTION_DESTROYED") {
+    return new StartError("Postgres is a standby, or has stopped answering; the database URL must name the primary.");
+  }
   if (name === "PostgresError") return new StartError(`Postgres refused to serve Factline: ${message}.`);
   return new StartError(`Cannot reach Postgres (${code ?? message}); check the database URL and that it is running.`);
 }

@@ -12,6 +12,7 @@ export async function migrate(database: Database): Promise<void> {
   const { schema } = database;
   const pool = database.openPool({ max: 1, prepare: false });
   try {
+    if (await isCurrent(database, [...known.keys()])) return;
     await pool.begin("isolation level read committed", async (sql) => {
       // A server that freezes here must not keep the others from starting.
       await sql`set local idle_in_transaction_session_timeout = '10s'`;
@@ -39,4 +40,14 @@ export async function migrate(database: Database): Promise<void> {
   } finally {
     await pool.end({ timeout: 1 });
   }
+}
+
+/** A migration may run for long and so has no deadline. An ordinary start must not hang on a silent link. */
+async function isCurrent({ query, schema }: Database, numbers: readonly number[]): Promise<boolean> {
+  const [table] = await query<{ found: boolean }>("select to_regclass($1) is not null as found", [
+    `${schema}.migrations`,
+  ]);
+  if (!table?.found) return false;
+  const applied = await query<{ number: number }>("select number from SCHEMA.migrations order by number");
+  return applied.map(({ number }) => number).join() === numbers.join();
 }

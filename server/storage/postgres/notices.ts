@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { createLocalNotices, type Notice, type Notices } from "../notices.js";
 import type { Database } from "./database.js";
+import { listen } from "./listener.js";
 
 /** The least time between two NOTIFY statements. Each takes a cluster-wide lock, so a busy server sends few. */
 const SEND_INTERVAL = 20;
@@ -13,7 +14,6 @@ export async function openPostgresNotices(database: Database): Promise<Notices &
   const channel = JSON.parse(database.schema) as string;
   const pending = new Map<string, Notice>();
   let sending: Promise<void> | undefined;
-  let listening = false;
 
   async function sendPending(): Promise<void> {
     while (pending.size > 0) {
@@ -37,16 +37,12 @@ export async function openPostgresNotices(database: Database): Promise<Notices &
   }
 
   // A transaction pooler would run LISTEN on a connection that it then gives to someone else.
-  const listener = database.pooled ? undefined : database.openPool({ max: 1 });
-  const setListening = (value: boolean) => (): void => {
-    listening = value;
-  };
-  await listener?.listen(channel, receive, setListening(true), setListening(false));
+  const listener = database.pooled ? undefined : await listen(database, channel, receive);
 
   return {
     listen: local.listen,
     get reliable(): boolean {
-      return listening;
+      return listener?.listening ?? false;
     },
     send(notice: Notice): void {
       local.send(notice);
@@ -54,7 +50,7 @@ export async function openPostgresNotices(database: Database): Promise<Notices &
       sending ??= sendPending();
     },
     async close(): Promise<void> {
-      await Promise.all([sending, listener?.end({ timeout: 1 })]);
+      await Promise.all([sending, listener?.close()]);
     },
   };
 }
