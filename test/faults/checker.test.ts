@@ -1,0 +1,98 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { check, measure } from "./checker/index.js";
+import { soundEpisode } from "./sound-episode.js";
+
+test("a sound history passes, with its repeats, refusals and unknown outcomes", () => {
+  const evidence = soundEpisode();
+  expect(check(evidence)).toEqual([]);
+  expect(measure(evidence).counts).toMatchObject({ "appends unknown": 2, "appends refused": 1, firings: 4 });
+});
+
+test("the checker imports nothing from outside its folder", () => {
+  const folder = new URL("./checker/", import.meta.url);
+  const source = readdirSync(folder).map((name) => readFileSync(new URL(name, folder), "utf8"));
+  const imported = [...source.join("\n").matchAll(/from "(.+)"/g)].map(([, path]) => path);
+  expect(imported.length).toBeGreaterThan(0);
+  expect(imported.filter((path) => !/^\.\/\w+\.js$/.test(path))).toEqual([]);
+});
+
+const set = Object.assign;
+
+/** Each flaw, how to put it into the sound episode, and what the checker must say. */
+const FLAWS = [
+  ["a lost append", (e) => e.erase("first/0"), /^appends: first was acknowledged and is lost/],
+  ["an event stored twice", (e) => e.copy("first/0"), /^appends: event first\/0 is stored 2 times/],
+  ["a wrong position in a reply", (e) => e.outcome("first").position++, /^appends: first is at position/],
+  ["a wrong version in a reply", (e) => e.outcome("first").versions[0]++, /^appends: first is at version/],
+  ["an event in the wrong stream", (e) => set(e.event("first/0"), { stream: "x" }), /^appends: first is in another/],
+  ["half of an unknown append", (e) => e.erase("unanswered/1"), /^appends: unanswered is stored in part/],
+  ["an append with another inside it", (e) => e.swap("pair/1", "seat/0"), /^appends: pair is not stored in one piece/],
+  ["a stored refusal", (e) => set(e.outcome("first"), { outcome: "refused" }), /^appends: first was refused/],
+  ["an ignored expectation", (e) => set(e.call("pair").writes[0], { expect: 0 }), /^appends: pair expected version 0/],
+  ["an ignored condition", (e) => e.event("first/0").tags.push("seat"), /^appends: seat is stored against/],
+  ["an event from nowhere", (e) => e.copy("first/0", { id: "ghost" }), /^appends: nobody appended/],
+  ["an internal error", (e) => set(e.outcome("loser"), { reason: "INTERNAL" }), /^appends: loser failed with INTERNAL/],
+
+  ["a gap in versions", (e) => e.event("pair/0").version++, /^order: versions of load-1 are not dense/],
+  ["a gap in positions", (e) => e.log.at(-1).position++, /^order: positions are not dense/],
+  ["a watcher that skips", (e) => e.forget({ is: "saw", position: 2 }), /^order: app saw position 3 after 1/],
+  ["a watcher with another order", (e) => e.swap("pair/0", "pair/1"), /^order: app saw another event at position 2/],
+  ["a later append placed first", (e) => e.swap("first/0", "seat/0"), /^order: seat is placed before/],
+  ["a stale read", (e) => set(e.outcome("look"), { events: [] }), /^order: look missed an acknowledged append/],
+  ["a read of a ghost", (e) => set(e.outcome("look").events[0], { id: "ghost" }), /^order: look read another event/],
+
+  ["a missed delivery", (e) => e.forget({ is: "handled", position: 2 }), /^subscriptions: audit never handled/],
+  [
+    "a key out of order",
+    (e) => set(e.entry({ is: "handled", position: 2 }), { at: 0 }),
+    /^subscriptions: audit handled position 2 out of order/,
+  ],
+  [
+    "a delivery past the filter",
+    (e) => set(e.entry({ is: "handled", position: 2 }), { subscription: "statements" }),
+    /^subscriptions: statements handled position 2, which is not/,
+  ],
+  ["a projection that counts twice", (e) => e.balances[0].movements++, /^projection: .* for a/],
+  ["a projection with a wrong sum", (e) => e.balances[1].balance++, /^projection: .* for b/],
+  ["a projection that lacks a row", (e) => e.balances.pop(), /^projection: the projection has nothing for b/],
+
+  ["money that vanishes", (e) => e.erase("early in"), /^money: the money in all accounts has changed by -10/],
+  ["money from nothing", (e) => e.copy("early in", { id: "again" }), /^money: the money .* changed by 10/],
+  ["an overdraft", (e) => set(e.event("early out").data, { amount: 1001 }), /^money: account a was overdrawn/],
+  ["money for the wrong account", (e) => set(e.event("early in").data, { account: "c" }), /^money: transfer early/],
+  ["a transfer that never starts", (e) => e.erase("early out", "early in"), /^money: transfer early went: nowhere/],
+
+  ["a timer that never fires", (e) => e.erase("bell"), /^schedules: bell never fired/],
+  ["a timer that fires twice", (e) => e.copy("bell", { id: "again" }), /^schedules: bell fired 2 times/],
+  ["an early firing", (e) => set(e.event("bell"), { recordedAt: 0 }), /^schedules: bell fired early/],
+  ["an early firing with a false time", (e) => set(e.entry({ is: "saw", id: "bell" }), { at: 0 }), /bell fired early/],
+  ["a firing for another time", (e) => e.event("bell").effectiveAt--, /^schedules: bell fired for another time/],
+  ["a timer without its append", (e) => e.erase("set/0"), /^schedules: bell fired, though the append/],
+  ["a firing after a cancel", (e) => e.copy("bell", { data: { schedule: "dropped" } }), /^schedules: .*was cancelled/],
+  ["a firing of nothing", (e) => e.copy("bell", { data: { schedule: "x" } }), /^schedules: x fired, though nobody/],
+  ["a cron that skips", (e) => e.erase("tick 1"), /^schedules: tick fired for/],
+  ["a cron that repeats", (e) => e.copy("tick 2", { id: "again" }), /^schedules: tick fired for/],
+  ["a cron that stops", (e) => e.erase("tick 1", "tick 2"), /^schedules: tick stopped after 1/],
+
+  ["a slow writer", (e) => set(e.outcome("new timer"), { at: 99_000 }), /^recovery: timer of app moved again only/],
+  ["a stuck server", (e) => e.forget({ call: "probe" }), /^recovery: server-0 of suite never moved/],
+  ["a stuck watch", (e) => e.forget({ is: "saw" }), /^recovery: the watch of app never moved/],
+  [
+    "a slow subscription",
+    (e) => set(e.entry({ is: "handled", position: 2 }), { at: 99_000 }),
+    /^recovery: audit moved again only/,
+  ],
+  ["a slow process", (e) => set(e.event("late in"), { recordedAt: 99_000 }), /^recovery: transfers moved again only/],
+  ["a slow scheduler", (e) => set(e.event("tick 2"), { recordedAt: 99_000 }), /^recovery: schedules moved again only/],
+  ["a crash", (e) => e.history.push({ is: "trouble", text: "server-0 ended" }), /^recovery: server-0 ended/],
+  ["a load that did nothing", (e) => e.forget({ call: "seat" }), /^progress: there was no "conditional"/],
+  ["no faults", (e) => e.forget({ is: "fault" }), /^progress: /],
+  ["nothing at all", (e) => set(e, { history: [], log: [], balances: [] }), /^recovery: the episode never moved/],
+];
+
+test.each(FLAWS)("the checker finds %s", (_, spoil, verdict) => {
+  const evidence = soundEpisode();
+  spoil(evidence);
+  expect(check(evidence)).toContainEqual(expect.stringMatching(verdict));
+});

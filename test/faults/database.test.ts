@@ -1,0 +1,133 @@
+import { randomUUID } from "node:crypto";
+import { connect } from "factline";
+import { startServer } from "factline/server";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { openPostgresStorage } from "../../server/storage/postgres/index.js";
+import { startDatabase } from "./system/database.js";
+
+// Faults that need a narrower aim than the episodes have.
+
+let database: Awaited<ReturnType<typeof startDatabase>>;
+beforeAll(async () => {
+  database = await startDatabase();
+});
+afterAll(() => database?.close());
+
+const happened = { type: "Happened" };
+const newSchema = () => `s${randomUUID().slice(0, 8)}`;
+
+/** A server on a route of its own, and a client that repeats nothing. */
+async function serve(schema = newSchema()) {
+  const { url, proxies } = await database.route();
+  const server = await startServer({ databaseUrl: url, schema, port: 0, httpPort: 0 });
+  const store = connect(server.address, { retryFor: 0 });
+  onTestFinished(() => store.close().then(() => server.close()));
+  return { store, proxies, schema };
+}
+
+const outcomeOf = (call) =>
+  call.then(
+    () => "acknowledged",
+    ({ reason }) => reason,
+  );
+
+function silenceOpenLinks(proxies) {
+  for (const proxy of proxies) for (const mode of ["silent", "open"]) proxy.set(mode);
+}
+
+const WAITING = "from pg_stat_activity where wait_event = 'SyncRep'";
+const waitingCommits = async () => (await database.primary.admin(`select ${WAITING}`)).length;
+
+async function withoutStandby() {
+  await database.standby.stop("immediate");
+  onTestFinished(() => database.standby.start());
+}
+
+test("a server neither starts on a standby nor reads from one", async () => {
+  const { port, password } = database.primary;
+  const standbyFirst = `postgres://factline:${password}@127.0.0.1:${database.standby.port},127.0.0.1:${port}/factline`;
+  const server = await startServer({ databaseUrl: standbyFirst, schema: newSchema(), port: 0, httpPort: 0 });
+  onTestFinished(() => server.close());
+  expect(await database.standby.admin("select from pg_stat_activity where usename = 'factline'")).toEqual([]);
+  await expect(startServer({ databaseUrl: database.standby.url, port: 0, httpPort: 0 })).rejects.toThrow("standby");
+});
+
+test("one silent connection is enough to give up the others, and a silent first host is passed over", async () => {
+  const { url, proxies } = await database.route();
+  const storage = await openPostgresStorage(url, newSchema());
+  onTestFinished(() => storage.close());
+  await Promise.all(Array.from({ length: 200 }, () => storage.events.head("default")));
+  silenceOpenLinks(proxies);
+  // The primary is now only to be had as the second host.
+  proxies[0].set("silent");
+  proxies[1].target = database.primary.port;
+  expect(await outcomeOf(storage.events.head("default"))).toBe("STORAGE_UNAVAILABLE");
+  const heads = await Promise.all(Array.from({ length: 50 }, () => storage.events.head("default")));
+  expect(new Set(heads)).toEqual(new Set([0]));
+});
+
+test("a server listens again after its LISTEN connection has gone silent", async () => {
+  const [schema, { url, proxies }] = [newSchema(), await database.route()];
+  const [hearer, sender] = [
+    await openPostgresStorage(url, schema),
+    await openPostgresStorage(database.primary.url, schema),
+  ];
+  onTestFinished(() => Promise.all([hearer.close(), sender.close()]));
+  let heard = false;
+  hearer.notices.listen("events", () => {
+    heard = true;
+  });
+  silenceOpenLinks(proxies);
+  await expect
+    .poll(() => {
+      sender.notices.send({ topic: "events", namespace: "default" });
+      return heard;
+    })
+    .toBe(true);
+});
+
+test("a backend whose server vanished in the middle of a statement loses the namespace's lock", async () => {
+  const vanishing = await serve();
+  const { store } = await serve(vanishing.schema);
+  await vanishing.store.append("s", [happened]);
+  // The append runs, and the Sync message that would commit it never arrives.
+  vanishing.proxies[0].alter = (bytes, link) => {
+    if (!bytes.includes("Stranded") || bytes.at(-5) !== "S".charCodeAt(0)) return bytes;
+    link.mode = "silent";
+    return bytes.subarray(0, -5);
+  };
+  const stranded = outcomeOf(vanishing.store.append("s", [{ type: "Stranded" }]));
+  const holders =
+    "select from pg_locks join pg_stat_activity using (pid) where locktype = 'advisory' and wait_event = 'ClientRead'";
+  await expect.poll(() => database.primary.admin(holders)).toHaveLength(1);
+  await expect.poll(() => outcomeOf(store.append("s", [happened], { expect: 1 }))).toBe("acknowledged");
+  expect(await stranded).toBe("STORAGE_UNAVAILABLE");
+});
+
+test("an append that waits for the standby in vain is neither acknowledged nor shown", async () => {
+  const { store } = await serve();
+  await withoutStandby();
+  expect(await outcomeOf(store.append("s", [happened]))).toBe("STORAGE_UNAVAILABLE");
+  expect(await store.read("s").toArray()).toEqual([]);
+});
+
+test.each(["pg_cancel_backend", "pg_terminate_backend"])(
+  "after %s in the wait for the standby, the write is not acknowledged without it",
+  async (interrupt) => {
+    await expect.poll(waitingCommits).toBe(0);
+    const { store } = await serve();
+    await withoutStandby();
+    const event = { ...happened, id: randomUUID() };
+    const schedule = { id: "later", stream: "s", event: happened, at: new Date("2999-01-01") };
+    const calls = [() => store.append("s", [event]), () => store.schedules.create(schedule, { idempotencyKey: "k" })];
+    for (const call of calls) {
+      const outcome = outcomeOf(call());
+      await expect.poll(waitingCommits, { timeout: 5000 }).toBe(1);
+      await database.primary.admin(`select ${interrupt}(pid) ${WAITING}`);
+      expect(await outcome).toBe("STORAGE_UNAVAILABLE");
+    }
+    await database.standby.start();
+    await expect.poll(() => outcomeOf(calls[0]())).toBe("acknowledged");
+    expect(await store.read("s").toArray()).toHaveLength(1);
+  },
+);
