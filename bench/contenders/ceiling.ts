@@ -1,0 +1,72 @@
+import { once } from "node:events";
+import { uuid7 } from "../../dist/sdk/wire/uuid.js";
+import type { ContenderKind } from "./contender.js";
+import { EVENT_TYPE, items } from "./item.js";
+import { countRows, openSql } from "./sql.js";
+
+interface Row {
+  position: number;
+  stream: string;
+  version: number;
+  id: string;
+  json: string;
+}
+
+/**
+ * The same rows put straight into Factline's table, with no server and no check. One connection commits whatever has
+ * gathered while the next batch is queued behind it, so Postgres never waits. `copy` picks COPY over INSERT.
+ */
+export const ceiling: ContenderKind = {
+  title: "Bulk insert",
+  served: true,
+  async open({ databaseUrl }, { copy }) {
+    const sql = openSql(databaseUrl);
+    const [found] = await sql`select coalesce(max(position), 0)::int as head from factline.events`;
+    let head: number = found?.head;
+    let rows: Row[] = [];
+    let committed: Promise<unknown> = Promise.resolve();
+
+    const insert = (batch: Row[]): Promise<unknown> =>
+      sql`insert into factline.events (namespace, recorded_at, type, position, stream, version, id, data)
+        select 'default', now(), ${EVENT_TYPE}, position, stream, version, id, convert_to(json, 'UTF8') from unnest(
+          ${batch.map((row) => row.position)}::bigint[], ${batch.map((row) => row.stream)}::text[],
+          ${batch.map((row) => row.version)}::bigint[], ${batch.map((row) => row.id)}::uuid[],
+          ${batch.map((row) => row.json)}::text[]) r (position, stream, version, id, json)`.execute();
+
+    async function copyIn(batch: Row[]): Promise<unknown> {
+      const start = `default\t${new Date().toISOString()}\t${EVENT_TYPE}`;
+      // The benchmark's JSON holds no tab and no backslash, so it needs no escaping.
+      const text = batch.map(
+        (row) => `${start}\t${row.position}\t${row.stream}\t${row.version}\t${row.id}\t${row.json}\n`,
+      );
+      const target = await sql`copy factline.events
+        (namespace, recorded_at, type, position, stream, version, id, data) from stdin`.writable();
+      return once(target.end(text.join("")), "finish");
+    }
+
+    return {
+      append(stream, count, version = 0) {
+        if (rows.length === 0) {
+          const batch = rows;
+          committed = Promise.resolve().then(() => {
+            if (rows === batch) rows = [];
+            return copy ? copyIn(batch) : insert(batch);
+          });
+        }
+        const toRow = (data: object): Row => ({
+          position: ++head,
+          stream,
+          version: ++version,
+          id: uuid7(),
+          json: JSON.stringify(data),
+        });
+        rows.push(...items(count, stream, toRow));
+        // Half of the writers' rows at a time: while Postgres takes one half, the other is made.
+        if (rows.length >= 32 * count) rows = [];
+        return committed;
+      },
+      stored: () => countRows(databaseUrl, "factline.events"),
+      close: () => sql.end(),
+    };
+  },
+};

@@ -1,0 +1,35 @@
+import { create, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import { Client, credentials } from "@grpc/grpc-js";
+import { AppendRequestSchema, AppendResponseSchema } from "../../dist/sdk/proto.js";
+import type { ContenderKind } from "./contender.js";
+import { EVENT_TYPE, items } from "./item.js";
+import { countRows } from "./sql.js";
+
+type Request = MessageInitShape<typeof AppendRequestSchema>;
+
+/** Generated code and a stock gRPC client, one request for each append, as another language would call it. */
+export const unary: ContenderKind = {
+  title: "Factline, unary gRPC",
+  served: true,
+  async open({ address, databaseUrl }) {
+    const client = new Client(address, credentials.createInsecure());
+    const send = (request: Request): Promise<unknown> =>
+      new Promise((resolve, reject) => {
+        client.makeUnaryRequest(
+          "/factline.v1.EventService/Append",
+          (init: Request) => Buffer.from(toBinary(AppendRequestSchema, create(AppendRequestSchema, init))),
+          (bytes) => fromBinary(AppendResponseSchema, bytes),
+          request,
+          (error, response) => (error ? reject(error) : resolve(response)),
+        );
+      });
+    return {
+      append(stream, count, expected = 0) {
+        const events = items(count, stream, (data) => ({ type: EVENT_TYPE, data: Buffer.from(JSON.stringify(data)) }));
+        return send({ streams: [{ stream, events, expected: { case: "expectedVersion", value: BigInt(expected) } }] });
+      },
+      stored: () => countRows(databaseUrl, "factline.events"),
+      close: async () => client.close(),
+    };
+  },
+};

@@ -1,0 +1,225 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Contender, Target } from "./contenders/contender.js";
+import { EVENT_TYPE, item } from "./contenders/item.js";
+import { type Sample, toSample, verify } from "./sample.js";
+
+/** How many events a writer puts into a stream before it starts another. */
+const STREAM_LENGTH = 100;
+/** The same for an aggregate. Emmett reads the stream for each command, so a short one is the fair case. */
+const AGGREGATE_LENGTH = 10;
+
+const fresh = (): string => randomUUID().slice(0, 8);
+/** The part before the dash is a category to Message DB, which locks it. */
+const streamName = (run: string, n: number): string => `cart${n % 16}-${run}${n}`;
+
+/** Runs `workers` loops of `step` for a while. Each step gives how many events it dealt with. */
+async function closedLoop(
+  workers: number,
+  seconds: number,
+  step: (worker: number, turn: number) => Promise<number>,
+): Promise<Sample & { events: number }> {
+  const latencies: number[] = [];
+  const start = performance.now();
+  let events = 0;
+  const loop = async (worker: number): Promise<void> => {
+    for (let turn = 0, now = start; now < start + seconds * 1000; turn++) {
+      const before = now;
+      const dealtWith = await step(worker, turn);
+      events += dealtWith;
+      now = performance.now();
+      latencies.push(now - before);
+    }
+  };
+  await Promise.all(Array.from({ length: workers }, (_, worker) => loop(worker)));
+  return { ...toSample(events, performance.now() - start, latencies), events };
+}
+
+async function verifyStored(store: Contender, write: () => Promise<Sample & { events: number }>): Promise<Sample> {
+  const before = await store.stored();
+  const sample = await write();
+  verify("stored events", (await store.stored()) - before, sample.events);
+  return sample;
+}
+
+/** What a load generator can be asked to do. Each verifies what it counted. */
+export function loadsOf(store: Contender, target: Target) {
+  return {
+    append({ writers, count, seconds }: { writers: number; count: number; seconds: number }): Promise<Sample> {
+      const run = fresh();
+      const turns = Math.max(10, STREAM_LENGTH / count);
+      return verifyStored(store, () =>
+        closedLoop(writers, seconds, async (writer, turn) => {
+          await store.append(
+            streamName(run, Math.floor(turn / turns) * writers + writer),
+            count,
+            (turn % turns) * count,
+          );
+          return count;
+        }),
+      );
+    },
+
+    appendToOne({ seconds }: { seconds: number }): Promise<Sample> {
+      const stream = streamName(fresh(), 0);
+      return verifyStored(store, () => closedLoop(64, seconds, () => store.append(stream, 1).then(() => 1)));
+    },
+
+    dispatch({ seconds }: { seconds: number }): Promise<Sample> {
+      const run = fresh();
+      return verifyStored(store, () =>
+        closedLoop(64, seconds, async (caller, turn) => {
+          await store.dispatch?.(`${run}-${caller}-${Math.floor(turn / AGGREGATE_LENGTH)}`);
+          return 1;
+        }),
+      );
+    },
+
+    /** Stores streams for later loads to read. With a `step` below `length`, 64 streams at a time interleave. */
+    async fill({
+      run,
+      streams,
+      length,
+      step,
+    }: {
+      run: string;
+      streams: number;
+      length: number;
+      step: number;
+    }): Promise<void> {
+      let next = 0;
+      const writer = async (): Promise<void> => {
+        for (let n = next++; n < streams; n = next++) {
+          for (let version = 0; version < length; version += step)
+            await store.append(streamName(run, n), step, version);
+        }
+      };
+      await Promise.all(Array.from({ length: 64 }, writer));
+    },
+
+    /** Reads whole streams, picked at random from those that `fill` stored. */
+    read({
+      run,
+      streams,
+      length,
+      readers,
+      seconds,
+    }: {
+      run: string;
+      streams: number;
+      length: number;
+      readers: number;
+      seconds: number;
+    }): Promise<Sample> {
+      return closedLoop(readers, seconds, async () => {
+        verify(
+          "events in a stream",
+          (await store.read?.(streamName(run, Math.floor(Math.random() * streams)))) ?? 0,
+          length,
+        );
+        return length;
+      });
+    },
+
+    /** Times a new reactor from its start until it has handled the log and stored its progress. */
+    async catchUp(): Promise<Sample> {
+      const total = await store.stored();
+      let handled = 0;
+      let finish = (): void => {};
+      const finished = new Promise<void>((resolve) => {
+        finish = resolve;
+      });
+      const start = performance.now();
+      const stop = await store.react?.(`counter-${fresh()}`, (quantity) => {
+        handled += quantity;
+        if (handled === total) finish();
+      });
+      await finished;
+      await stop?.();
+      verify("deliveries", handled, total);
+      return toSample(total, performance.now() - start, []);
+    },
+
+    /** One append at a time, with pauses. Times it until its reply or, with `reacting`, until a reactor has it. */
+    async quiet({ reacting, seconds }: { reacting: boolean; seconds: number }): Promise<Sample> {
+      const run = fresh();
+      let expected = await store.stored();
+      let handled = 0;
+      let wake = (_at: number): void => {};
+      const reached = (count: number): Promise<number> =>
+        new Promise((resolve) => {
+          expected = count;
+          wake = resolve;
+          if (handled >= count) resolve(performance.now());
+        });
+      const onEvent = (): void => {
+        if (++handled === expected) wake(performance.now());
+      };
+      const stop = reacting ? await store.react?.(`listener-${run}`, onEvent) : undefined;
+      if (reacting) await reached(expected);
+      const latencies: number[] = [];
+      const start = performance.now();
+      while (performance.now() < start + seconds * 1000) {
+        await sleep(5);
+        const arrival = reached(expected + 1);
+        const before = performance.now();
+        await store.append(streamName(run, latencies.length), 1, 0);
+        latencies.push((reacting ? await arrival : performance.now()) - before);
+      }
+      await stop?.();
+      verify("events", reacting ? handled : await store.stored(), expected);
+      return toSample(latencies.length, performance.now() - start, latencies);
+    },
+
+    /** Creates schedules that are due in a year. */
+    async pend({ count }: { count: number }): Promise<void> {
+      await withSchedules(target, async (create) => {
+        for (let made = 0; made < count; made += 5000) await create(5000, Date.now() + 365 * 864e5, 864e5);
+      });
+    },
+
+    /** How long after its due time a watcher has each fired event. */
+    fire({ count, seconds }: { count: number; seconds: number }): Promise<Sample> {
+      return withSchedules(target, async (create, watch) => {
+        const latenesses: number[] = [];
+        const streams = new Set<string>();
+        await create(count, Date.now() + 3000, seconds * 1000);
+        for await (const { effectiveAt, stream } of watch) {
+          const lateness = Date.now() - effectiveAt.getTime();
+          if (lateness < 0) throw new Error(`A schedule fired ${-lateness} ms early.`);
+          streams.add(stream);
+          if (latenesses.push(lateness) === count) break;
+        }
+        verify("fired schedules", streams.size, count);
+        return toSample(count, seconds * 1000, latenesses);
+      });
+    },
+  };
+}
+
+export type Loads = ReturnType<typeof loadsOf>;
+
+type CreateSchedules = (count: number, from: number, span: number) => Promise<void>;
+
+async function withSchedules<T>(
+  { address }: Target,
+  work: (create: CreateSchedules, watch: AsyncIterable<{ effectiveAt: Date; stream: string }>) => Promise<T>,
+): Promise<T> {
+  const store = (await import("../dist/sdk/index.js")).connect(address);
+  const watch = store.watch();
+  await watch.ready;
+  const create: CreateSchedules = (count, from, span) => {
+    const run = fresh();
+    const schedules = Array.from({ length: count }, (_, n) => {
+      const stream = streamName(run, n);
+      return {
+        id: stream,
+        stream,
+        at: new Date(from + (n * span) / count),
+        event: { type: EVENT_TYPE, data: item(stream) },
+      };
+    });
+    return store.schedules.create(schedules);
+  };
+  return work(create, watch).finally(() => store.close());
+}

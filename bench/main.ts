@@ -1,0 +1,66 @@
+import { readFile, writeFile } from "node:fs/promises";
+import { availableParallelism, cpus, totalmem } from "node:os";
+import { parseArgs } from "node:util";
+import { startCluster } from "../test/support/postgres-cluster.js";
+import { toChart } from "./chart.js";
+import { toMarkdown } from "./report.js";
+import { Session } from "./session.js";
+import { type Outcome, WORKLOADS } from "./workloads.js";
+
+const PAGE = new URL("../docs/performance.md", import.meta.url);
+const CHART = new URL("../docs/performance.svg", import.meta.url);
+
+/** Durability is on. The rest is what any server of this size would be given, and all contenders share it. */
+const POSTGRES = {
+  fsync: "on",
+  synchronous_commit: "on",
+  shared_buffers: "1GB",
+  max_wal_size: "8GB",
+  max_connections: 300,
+};
+
+const { values: flags } = parseArgs({
+  options: {
+    only: { type: "string", default: Object.keys(WORKLOADS).join(",") },
+    rounds: { type: "string", default: "3" },
+    seconds: { type: "string", default: "3" },
+    profile: { type: "string" },
+    write: { type: "boolean" },
+  },
+});
+
+const workloads = flags.only.split(",").map((name) => {
+  const workload = WORKLOADS[name];
+  if (!workload) throw new Error(`--only takes some of ${Object.keys(WORKLOADS).join(",")}, not ${name}.`);
+  return workload;
+});
+const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
+if (!(rounds >= 1 && seconds > 0)) throw new Error("--rounds and --seconds take numbers above 0.");
+
+const cluster = await startCluster({ settings: POSTGRES });
+const session = new Session({ adminUrl: cluster.adminUrl, rounds, seconds, profile: flags.profile });
+const outcomes: Outcome[] = [];
+try {
+  for (const workload of workloads) {
+    const outcome = await workload(session);
+    await session.close();
+    outcomes.push(outcome);
+    process.stderr.write(`Measured: ${outcome.title}\n`);
+  }
+  const [postgres] = await cluster.admin("show server_version");
+  const machine = `${availableParallelism()} cores of an ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const software = `Node ${process.versions.node}, Postgres ${postgres?.server_version}`;
+  const report = `${machine}; ${software}; medians of ${rounds} rounds of ${seconds} s.\n\n${toMarkdown(outcomes)}`;
+  process.stdout.write(`${report}\n`);
+  if (flags.write) {
+    const page = await readFile(PAGE, "utf8");
+    await writeFile(
+      PAGE,
+      page.replace(/(?<=<!-- results -->\n).*(?=\n<!-- \/results -->)/s, () => report),
+    );
+    await writeFile(CHART, toChart(outcomes));
+  }
+} finally {
+  await session.close();
+  await cluster.close();
+}
