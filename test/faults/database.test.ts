@@ -112,7 +112,7 @@ test("an append that waits for the standby in vain is neither acknowledged nor s
 });
 
 test.each(["pg_cancel_backend", "pg_terminate_backend"])(
-  "after %s in the wait for the standby, the write is not acknowledged without it",
+  "after %s in the wait for the standby, neither a write nor its repeat is acknowledged without it",
   async (interrupt) => {
     await expect.poll(waitingCommits).toBe(0);
     const { store } = await serve();
@@ -120,7 +120,7 @@ test.each(["pg_cancel_backend", "pg_terminate_backend"])(
     const event = { ...happened, id: randomUUID() };
     const schedule = { id: "later", stream: "s", event: happened, at: new Date("2999-01-01") };
     const calls = [() => store.append("s", [event]), () => store.schedules.create(schedule, { idempotencyKey: "k" })];
-    for (const call of calls) {
+    for (const call of calls.flatMap((call) => [call, call])) {
       const outcome = outcomeOf(call());
       await expect.poll(waitingCommits, { timeout: 5000 }).toBe(1);
       await database.primary.admin(`select ${interrupt}(pid) ${WAITING}`);
