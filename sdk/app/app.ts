@@ -74,7 +74,12 @@ export function assembleApp(options: AppOptions, environment: Environment): App 
           throw error;
         });
       }),
-    stop: ({ timeout = "30s" } = {}) => inTurn(() => stop(toMillis(timeout, "timeout"))),
+    async stop({ timeout = "30s" } = {}) {
+      const grace = toMillis(timeout, "timeout");
+      // Out of turn, because a start that waits for a lost server would otherwise never make way.
+      void runtime?.stopHandlers(grace);
+      await inTurn(() => stop(grace));
+    },
 
     dispatch: (command, given) => app.tryDispatch(command, given).then(orThrow) as never,
     tryDispatch: (command, given = {}) =>

@@ -11,6 +11,7 @@ const TABLES = `
     format integer not null,
     generation integer not null,
     rewinding boolean not null,
+    replay_to bigint not null,
     primary key (namespace, name));
   create table if not exists factline_progress (
     namespace text not null,
@@ -18,6 +19,12 @@ const TABLES = `
     key text collate "C" not null,
     position bigint not null,
     primary key (namespace, name, key));`;
+
+export interface Generation {
+  number: number;
+  /** Events up to this position are replays: an earlier generation had come so far. */
+  replayTo: number;
+}
 
 const READ_COMMITTED = "isolation level read committed";
 
@@ -39,35 +46,46 @@ export class Progress {
       const [found] = await tx`select to_regclass('factline_progress') is not null`.values();
       if (!found?.[0]) await tx.unsafe(TABLES);
       // A read model that is new here must see all events, even if its subscription is old.
-      await tx`insert into factline_projections values (${this.store.namespace}, ${this.name}, ${FORMAT}, 1, true)
+      await tx`insert into factline_projections values (${this.store.namespace}, ${this.name}, ${FORMAT}, 1, true, 0)
         on conflict do nothing`;
       await setup?.(tx);
     });
   }
 
-  /** Gives the generation, after resetting the subscription if a rebuild, even a crashed one, has yet to. */
-  settle(): Promise<number> {
+  /**
+   * Gives the generation, after deleting the subscription if a rebuild, even a crashed one, has yet to. A reset would
+   * keep the consumers' calls open, and an ack from before it could then count for an event's second coming.
+   */
+  settle(): Promise<Generation> {
     const { store, name } = this;
+    const { namespace } = store;
     return this.sql.begin(READ_COMMITTED, async (tx) => {
-      const [[format, generation, rewinding] = []] = await tx`select format, generation, rewinding
-        from factline_projections where namespace = ${store.namespace} and name = ${name} for update`.values();
+      const [[format, number, rewinding, replayTo] = []] =
+        await tx`select format, generation, rewinding, replay_to::text
+        from factline_projections where namespace = ${namespace} and name = ${name} for update`.values();
       if (format !== FORMAT) throw invalidField(name, `has progress of the format ${format}; upgrade factline`);
-      if (!rewinding) return generation as number;
-      await store.subscriptions.reset(name).catch((error) => {
-        if (!hasReason(error, "SUBSCRIPTION_NOT_FOUND")) throw error;
-      });
-      await tx`update factline_projections set rewinding = false where namespace = ${store.namespace} and name = ${name}`;
-      return generation as number;
+      if (rewinding) {
+        await store.subscriptions.delete(name).catch((error) => {
+          if (!hasReason(error, "SUBSCRIPTION_NOT_FOUND")) throw error;
+        });
+        await tx`update factline_projections set rewinding = false where namespace = ${namespace} and name = ${name}`;
+      }
+      return { number, replayTo: Number(replayTo) };
     });
   }
 
   /** Forgets all progress in the transaction in which `clear` empties the read model. */
   async rewind(clear: (sql: TransactionSql) => unknown): Promise<void> {
-    const { store, name } = this;
+    const { name } = this;
+    const { namespace } = this.store;
     await this.sql.begin(READ_COMMITTED, async (tx) => {
+      // First, since it waits for the batches in progress and keeps out later ones.
       await tx`update factline_projections set generation = generation + 1, rewinding = true
-        where namespace = ${store.namespace} and name = ${name}`;
-      await tx`delete from factline_progress where namespace = ${store.namespace} and name = ${name}`;
+        where namespace = ${namespace} and name = ${name}`;
+      await tx`with forgotten as (
+          delete from factline_progress where namespace = ${namespace} and name = ${name} returning position)
+        update factline_projections set replay_to = greatest(replay_to, (select max(position) from forgotten))
+        where namespace = ${namespace} and name = ${name}`;
       await clear(tx);
     });
   }

@@ -18,7 +18,7 @@ import {
 import type { Running, Subscriber } from "../reactors/subscriber.js";
 import { type Duty, REJOIN } from "../reactors/worker.js";
 import { causes } from "../routing/cause.js";
-import { Progress } from "./progress.js";
+import { type Generation, Progress } from "./progress.js";
 import { isDatabaseTrouble, type TransactionOptions, transactions } from "./transaction.js";
 
 export interface ProjectionContext extends EventContext {
@@ -71,21 +71,22 @@ export function projection(name: string, options: ProjectionOptions): Projection
     const transact = transactions(options);
     const { namespace } = app.store;
     let progress: Progress;
-    let generation = 0;
+    let generation: Generation;
 
     async function project(batch: Delivery[], signal: AbortSignal): Promise<Error | undefined> {
       const projected: Projected[] = [];
       let returned: Error | undefined;
       const reached = new Map(batch.map(({ key, event }) => [key, event.position]));
       const apply = async (sql: TransactionSql): Promise<void> => {
-        const before = await progress.advance(sql, generation, reached);
+        const before = await progress.advance(sql, generation.number, reached);
         if (!before) throw REJOIN;
         for (const delivery of batch) {
           const { event, key } = delivery;
           if (event.position <= (before.get(key) ?? 0) || event.stream.startsWith(OWN)) continue;
           const read = reader.read(event);
           if (!read) continue;
-          const context = Object.assign(new Facts(delivery, namespace, signal), { sql });
+          const replay = event.position <= generation.replayTo;
+          const context = Object.assign(new Facts(delivery, namespace, signal), { sql, replay });
           const result = await asHandler(name, { event, inProjection: true }, () => read.target(read.data, context));
           if (result instanceof Error) {
             returned = result;
@@ -115,6 +116,7 @@ export function projection(name: string, options: ProjectionOptions): Projection
       onFailure: options.onFailure,
       isPassing: isDatabaseTrouble,
       handle: project,
+      remakes: true,
       async prepare() {
         progress = await progressOf(app);
         generation = await progress.settle();

@@ -17,6 +17,8 @@ export interface Duty {
   concurrency: number;
   batchSize: number;
   onFailure: FailurePolicy | undefined;
+  /** True when it is safe to make a deleted subscription anew, and so to get all of history once more. */
+  remakes?: boolean;
   /** Runs before each joining of the subscription. */
   prepare?(): Promise<void>;
   /** Fails by throwing or by giving an error. A batch that fails comes again, one event at a time. */
@@ -101,15 +103,13 @@ export class Worker {
         if (!this.#leaving) break;
       } catch (err) {
         if (signal.aborted || hasReason(err, "CLOSED")) break;
-        // Joining again would make the subscription anew, and handle all of history once more.
-        const deleted = hasReason(err, "SUBSCRIPTION_NOT_FOUND");
-        this.#log(
-          "error",
-          { err },
-          deleted ? "The subscription was deleted, so its handler stopped." : "Cannot subscribe.",
-        );
-        if (deleted) break;
-        await sleep(systemClock, backoff(++failures, { first: 500, most: 10_000 }), signal);
+        if (!hasReason(err, "SUBSCRIPTION_NOT_FOUND")) {
+          this.#log("error", { err }, "The subscription failed, and will be joined again.");
+          await sleep(systemClock, backoff(++failures, { first: 500, most: 10_000 }), signal);
+        } else if (!this.duty.remakes) {
+          this.#log("error", { err }, "The subscription was deleted, so its handler has stopped.");
+          break;
+        }
       }
       this.#leaving = true;
       if (!signal.aborted) await Promise.all(this.#hands.values());

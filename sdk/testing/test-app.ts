@@ -50,7 +50,7 @@ const QUIET_TURNS = 20;
 export async function testApp<R extends Routed = never>(options: TestAppOptions<R> = {}): Promise<TestApp<R>> {
   const clock = new VirtualClock(options.now?.getTime() ?? Date.now());
   const server = startInProcess(clock);
-  const settings = { namespace: DEFAULT_NAMESPACE, clock: systemClock, retryFor: 1000, onClose() {} };
+  const settings = { namespace: DEFAULT_NAMESPACE, clock, retryFor: 1000, onClose() {} };
   const store = createStore({ ...settings, channel: server.channel });
   const activity = new Activity();
   let retries: number[] = [];
