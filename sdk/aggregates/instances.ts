@@ -1,3 +1,4 @@
+import { AsyncResource } from "node:async_hooks";
 import { LRUCache } from "lru-cache";
 import type { Store } from "../client/store.js";
 import { quote } from "../errors/fields.js";
@@ -37,7 +38,7 @@ export class Instances {
   enqueue(stream: string, turn: Turn): void {
     const queue = this.#queues.get(stream);
     if (!queue) void this.#drain(stream, turn);
-    else if (queue.length < LONGEST_QUEUE) queue.push(turn);
+    else if (queue.length < LONGEST_QUEUE) queue.push(inOwnContext(turn));
     else throw new DispatchError("OVERLOADED", `Too many commands wait for ${quote(stream)}.`, { transient: true });
   }
 
@@ -97,6 +98,12 @@ export class Instances {
     this.#cache.clear();
     await Promise.all(this.#snapshots);
   }
+}
+
+/** A turn that waits would otherwise run in the async context, and so the trace, of the caller before it. */
+function inOwnContext(turn: Turn): Turn {
+  const resource = new AsyncResource("factline.command");
+  return () => resource.runInAsyncScope(turn);
 }
 
 function keyOf(model: Model, stream: string): string {

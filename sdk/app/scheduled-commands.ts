@@ -46,7 +46,7 @@ export interface ScheduledFailure {
 }
 
 const PROCESS = "factline.process:";
-const INBOX = /^factline\.inbox:([^:]+):/;
+const TIMERS = /^factline\.timers:([^:]+):/;
 
 /** The commands that an app, or its aggregates, have put off until later. */
 export class ScheduledCommands {
@@ -106,12 +106,14 @@ export class ScheduledCommands {
     const filter = [{ streamPrefixes: [`${commandsName(this.appName)}:`] }, { types: [TIMER_FIRED] }];
     const positions = new Map<string, number[]>();
     for await (const { stream, position } of store.readAll({ filter, from: head + 1, raw: true, signal })) {
-      const name = INBOX.exec(stream)?.[1] ?? commandsName(this.appName);
+      const name = TIMERS.exec(stream)?.[1] ?? commandsName(this.appName);
       if (!positions.get(name)?.push(position)) positions.set(name, [position]);
     }
     const behind: string[] = [];
-    for (const [name, some] of positions)
-      if (!(await followers.handled(name, some, deadline, signal))) behind.push(name);
+    for (const [name, some] of positions) {
+      const kind = name === commandsName(this.appName) ? "reactor" : "process";
+      if (!(await followers.handled({ name, kind }, some, deadline, signal))) behind.push(name);
+    }
     return { fired, behind };
   }
 }

@@ -16,5 +16,7 @@ export function toNewEvent({ type, data, spec }: Message<EventSpec>, envelope: E
   const { correlationId, causationId, effectiveAt } = envelope;
   const metadata: Record<string, string> = { ...envelope.metadata, [CHECKED_KEY]: "" };
   if (spec.version !== 1) metadata[VERSION_KEY] = String(spec.version);
+  // Metadata that a handler passes on from another event holds that one's version.
+  else if (VERSION_KEY in metadata) delete metadata[VERSION_KEY];
   return { type, data, metadata, correlationId, causationId, effectiveAt, tags: spec.tags?.(data) };
 }

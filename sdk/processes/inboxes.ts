@@ -4,9 +4,9 @@ import type { Store } from "../client/store.js";
 import { hasReason } from "../errors/factline-error.js";
 import { OWN } from "../messages/message.js";
 import { derivedId, Facts } from "../reactors/context.js";
-import { FORMAT } from "../scheduling/stored-command.js";
-import type { ProcessSpec } from "./process-types.js";
-import { INPUT, type Input, inboxOf } from "./records.js";
+import { FORMAT, recordOf } from "../scheduling/stored-command.js";
+import type { Clause, ProcessSpec } from "./process-types.js";
+import { INPUT, type Input, inboxOf, TIMER_FIRED, type TimerFired } from "./records.js";
 
 /** Appends a pointer to the inbox of each instance that an event goes to. Derived ids make a repeat harmless. */
 export async function fillInboxes(
@@ -15,12 +15,16 @@ export async function fillInboxes(
   batch: readonly Delivery[],
   signal: AbortSignal,
 ): Promise<void> {
+  const idsOf = (delivery: Delivery): ReturnType<Clause["ids"]> => {
+    const { event } = delivery;
+    if (event.stream.startsWith(OWN)) return event.type === TIMER_FIRED ? recordOf<TimerFired>(event).id : undefined;
+    const read = reader.read(event);
+    return read?.target.ids(read.data, new Facts(delivery, store.namespace, signal));
+  };
   const inboxes = new Map<string, NewEvent[]>();
   for (const delivery of batch) {
     const { event } = delivery;
-    const read = event.stream.startsWith(OWN) ? undefined : reader.read(event);
-    const given = read?.target.ids(read.data, new Facts(delivery, store.namespace, signal)) ?? [];
-    for (const id of new Set([given].flat().map(String))) {
+    for (const id of new Set([idsOf(delivery) ?? []].flat().map(String))) {
       if (id === "") continue;
       const { stream, version, position, type } = event;
       const data: Input = { format: FORMAT, id, stream, version, position, type };

@@ -5,7 +5,7 @@ import type { Dispatcher } from "../routing/dispatcher.js";
 import { checkScheduleName, type TimerChanges } from "../scheduling/command-schedule.js";
 import { type Due, FORMAT, type StoredCommand, toWhen } from "../scheduling/stored-command.js";
 import { uuid7 } from "../wire/uuid.js";
-import { inboxOf, type Outgoing, type Step, streamOf, TIMER_FIRED, type TimerFired } from "./records.js";
+import { type Outgoing, type Step, streamOf, TIMER_FIRED, type TimerFired, timersOf } from "./records.js";
 
 /** A step in the making. */
 export class Plan {
@@ -68,7 +68,7 @@ export class Plan {
       const repeats = set.when.cron !== undefined;
       const data: TimerFired = { format: FORMAT, id, name, token: this.stepId, repeats, command: set.command };
       const event = { type: TIMER_FIRED, data, correlationId, causationId, metadata };
-      schedules.push({ ...set.when, id: key, name, stream: inboxOf(process, id), event, replace: true });
+      schedules.push({ ...set.when, id: key, name, stream: timersOf(process, id), event, replace: true });
     }
     return { schedules, cancelSchedules };
   }

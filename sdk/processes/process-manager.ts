@@ -8,7 +8,7 @@ import type { Duty } from "../reactors/worker.js";
 import { inboxName } from "../routing/consistency.js";
 import { fillInboxes } from "./inboxes.js";
 import type { Clause, ProcessManager, ProcessOptions, ProcessSpec } from "./process-types.js";
-import { INPUT, TIMER_FIRED } from "./records.js";
+import { INPUT, timersPrefix } from "./records.js";
 import { Turn } from "./turn.js";
 
 /** Defines a process manager: instances with a state of their own, which answer events with commands and timers. */
@@ -21,10 +21,16 @@ export function processManager<State>(name: string, options: ProcessOptions<Stat
   // inboxes; the second is keyed by inbox, so that a slow or parked instance holds up no other.
   function duties(app: Running, spec: ProcessSpec): Duty[] {
     const sorter = { name: inboxName(name), kind: "reactor", strong: false } as const;
-    const inboxes = { streamPrefixes: [`${inboxName(name)}:`], types: [INPUT, TIMER_FIRED] };
+    const inboxes = { streamPrefixes: [`${inboxName(name)}:`], types: [INPUT] };
+    const timers = { streamPrefixes: [timersPrefix(name)] };
     return [
       {
-        ...termsOf(sorter, { types: spec.reader.types }, { start, ackTimeout, maxAttempts, partitionBy: "none" }),
+        ...termsOf(
+          sorter,
+          { types: spec.reader.types },
+          { start, ackTimeout, maxAttempts, partitionBy: "none" },
+          timers,
+        ),
         batchSize: 500,
         onFailure: options.onFailure,
         handle: (batch, signal) => fillInboxes(app.store, spec, batch, signal),

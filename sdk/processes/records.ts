@@ -17,7 +17,7 @@ export interface Input {
   type: string;
 }
 
-/** In an inbox: a timer has fired. It counts only if the instance still has a timer with that name and token. */
+/** A timer has fired. It counts only if the instance still has a timer with that name and token. */
 export interface TimerFired {
   format: number;
   id: string;
@@ -58,6 +58,16 @@ function nameable(id: string): string {
 
 export function inboxOf(process: string, id: string): string {
   return `${inboxName(process)}:${nameable(id)}`;
+}
+
+/** What stands before the id in the streams that a process's timers fire into. */
+export function timersPrefix(process: string): string {
+  return `factline.timers:${process}:`;
+}
+
+/** Not the inbox: a firing must queue behind the earlier events that are still on their way there. */
+export function timersOf(process: string, id: string): string {
+  return timersPrefix(process) + nameable(id);
 }
 
 /** The stream of an instance's steps, and the id of its timers. */

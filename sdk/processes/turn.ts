@@ -33,7 +33,7 @@ export async function readLast(store: Store, process: string, id: string): Promi
  */
 export class Turn {
   readonly #entry: RecordedEvent;
-  readonly #record: Input | TimerFired;
+  readonly #record: Input;
   #last: Last = { step: undefined, version: 0 };
 
   constructor(
@@ -58,7 +58,7 @@ export class Turn {
     const cause = source ?? { ...this.#entry, id: this.#entry.causationId ?? this.#entry.id };
     return asHandler(this.spec.name, { event: cause, inProjection: false }, async () => {
       while ((this.#last.step?.input ?? 0) < this.#entry.version) {
-        const plan = this.#entry.type === TIMER_FIRED ? this.#planTimer() : source && (await this.#planEvent(source));
+        const plan = source?.type === TIMER_FIRED ? this.#planTimer(source) : source && (await this.#planEvent(source));
         if (!(plan instanceof Plan)) return plan;
         await this.#commit(plan);
       }
@@ -73,8 +73,7 @@ export class Turn {
   /** Gives `undefined` for an event that was erased. */
   async #readSource(): Promise<RecordedEvent | undefined> {
     const entry = this.#entry;
-    if (entry.type === TIMER_FIRED) return entry;
-    const { stream, version, position, type } = this.#record as Input;
+    const { stream, version, position, type } = this.#record;
     if (type === "$deleted")
       return { ...entry, id: entry.causationId ?? "", stream, version, position, type, data: {} };
     try {
@@ -102,12 +101,12 @@ export class Turn {
     return plan;
   }
 
-  #planTimer(): Plan | undefined {
-    const { name, token, repeats, command } = this.#record as TimerFired;
+  #planTimer(firing: RecordedEvent): Plan | undefined {
+    const { name, token, repeats, command } = recordOf<TimerFired>(firing);
     const plan = this.#newPlan();
     if (plan.timers.get(name) !== token) return undefined;
     if (!repeats) plan.timers.delete(name);
-    plan.enqueue(command, this.#entry.effectiveAt);
+    plan.enqueue(command, firing.effectiveAt);
     return plan;
   }
 

@@ -65,6 +65,7 @@ export function termsOf(
   follower: Follower,
   filter: Filter,
   options: FollowOptions & { start?: "origin" | "now" | number; partitionBy?: PartitionBy },
+  ...further: Filter[]
 ): Pick<Duty, "name" | "subscribe" | "concurrency"> {
   const { concurrency = 1, ackTimeout = "30s", maxAttempts = 100, start, partitionBy } = options;
   if (filter.types?.length === 0) throw invalidField(follower.name, "handles no event");
@@ -72,7 +73,7 @@ export function termsOf(
   // A share for each, so that a few slow keys cannot fill the window and idle the rest.
   const maxInFlightPerKey = partitionBy === "none" ? IN_FLIGHT : Math.ceil(IN_FLIGHT / (concurrency + 1));
   const subscribe = {
-    filter: withMarks(filter, follower),
+    filter: [...withMarks(filter, follower), ...further],
     start,
     partitionBy,
     maxInFlight: IN_FLIGHT,

@@ -1,8 +1,10 @@
 import type { Filter } from "../client/events.js";
 import type { Store } from "../client/store.js";
 import { invalidField, quote } from "../errors/fields.js";
+import { onAbort } from "../flow/abort.js";
 import { DispatchError } from "../messages/dispatch-error.js";
 import { systemClock } from "../time/clock.js";
+import { LIMITS } from "../wire/limits.js";
 import type { Cause } from "./cause.js";
 import type { Consistency } from "./dispatch-types.js";
 
@@ -36,7 +38,7 @@ const LONGEST_WAIT = 30_000;
 export interface Stored {
   position: number;
   count: number;
-  correlationId: string;
+  correlationId: string | undefined;
 }
 
 /** Finds those whom a dispatch waits for, here or in other programs, and waits for them. */
@@ -104,43 +106,63 @@ export class Followers {
     if (stored.count === 0) return [];
     const positions = Array.from({ length: stored.count }, (_, index) => stored.position - index);
     const done = await Promise.all(
-      followers.map(async ({ name, kind }) => {
-        if (cause && (cause.inProjection || kind !== "projection")) return false;
-        if (kind !== "process") return this.handled(name, positions, deadline, signal);
-        if (!(await this.handled(inboxName(name), positions, deadline, signal))) return false;
-        const entries = await this.#inboxEntries(name, stored, deadline).catch(() => undefined);
-        return entries !== undefined && this.handled(name, entries, deadline, signal);
-      }),
+      followers.map(
+        (follower) =>
+          (!cause || (!cause.inProjection && follower.kind === "projection")) &&
+          this.handled(follower, positions, deadline, signal, stored.correlationId),
+      ),
     );
     return followers.filter((_, index) => !done[index]).map(({ name }) => name);
   }
 
-  /** Whether one subscription has handled the events by `deadline`. */
-  async handled(name: string, positions: number[], deadline: number, outer?: AbortSignal): Promise<boolean> {
-    if (positions.length === 0) return true;
+  /** Whether one has handled the events by `deadline`. Their `correlationId`, if they share one, saves reading. */
+  async handled(
+    { name, kind }: Omit<Follower, "strong">,
+    positions: number[],
+    deadline: number,
+    outer: AbortSignal | undefined,
+    correlationId?: string,
+  ): Promise<boolean> {
     const late = new AbortController();
-    const cancel = systemClock.after(deadline - Date.now(), () => late.abort());
-    const signal = outer ? AbortSignal.any([outer, late.signal]) : late.signal;
-    try {
-      while (Date.now() < deadline) {
-        const timeout = Math.min(LONGEST_WAIT, Math.max(1, deadline - Date.now()));
-        if ((await this.#store.subscriptions.waitFor([name], positions, { timeout, signal })).length === 0) return true;
+    const cancel = Number.isFinite(deadline) ? systemClock.after(deadline - Date.now(), () => late.abort()) : undefined;
+    const stopListening = onAbort(outer, () => late.abort());
+    const { signal } = late;
+    const wait = async (subscription: string, some: number[]): Promise<void> => {
+      for (let from = 0; from < some.length; ) {
+        const page = some.slice(from, from + LIMITS.requestEvents);
+        const behind = await this.#store.subscriptions.waitFor([subscription], page, { timeout: LONGEST_WAIT, signal });
+        if (behind.length === 0) from += page.length;
       }
-      return false;
+    };
+    try {
+      if (kind === "process") await wait(inboxName(name), positions);
+      await wait(
+        name,
+        kind === "process" ? await this.#inboxEntries(name, positions, correlationId, signal) : positions,
+      );
+      return true;
     } catch {
       return false;
     } finally {
-      cancel();
+      cancel?.();
+      stopListening();
     }
   }
 
-  async #inboxEntries(name: string, { position, count, correlationId }: Stored, deadline: number): Promise<number[]> {
+  /** The positions of the pointers to these events in a process's inboxes. */
+  async #inboxEntries(
+    name: string,
+    positions: number[],
+    correlationId: string | undefined,
+    signal: AbortSignal,
+  ): Promise<number[]> {
     const filter = { streamPrefixes: [`${inboxName(name)}:`], correlationId };
-    const signal = AbortSignal.timeout(Math.ceil(Math.max(1, Math.min(LONGEST_WAIT, deadline - Date.now()))));
-    const entries = await this.#store.readAll({ filter, from: position + 1, signal }).toArray();
-    return entries.flatMap((entry) => {
-      const source = (entry.data as { position?: number }).position ?? 0;
-      return source > position - count && source <= position ? [entry.position] : [];
-    });
+    const wanted = new Set(positions);
+    const entries: number[] = [];
+    const from = positions.reduce((lowest, position) => Math.min(lowest, position));
+    for await (const { data, position } of this.#store.readAll({ filter, from, signal })) {
+      if (wanted.has((data as { position: number }).position)) entries.push(position);
+    }
+    return entries;
   }
 }

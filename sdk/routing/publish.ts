@@ -47,7 +47,7 @@ export async function publish(
     signal,
   });
   const { version = 0, eventCount = 0 } = streams[0] ?? {};
-  const stored = { position, count: eventCount, correlationId: duplicate ? "" : envelope.correlationId };
+  const stored = { position, count: eventCount, correlationId: duplicate ? undefined : envelope.correlationId };
   const behind = await followers.waitFor(awaited, stored, deadline, cause, signal);
   return { stream: streams[0]?.stream ?? stream, version, position, duplicate, behind };
 }

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { aggregate, command, decision, event, reject, router, stateless, useCase } from "factline";
 import { describe, expect, test, vi } from "vitest";
 import { z } from "zod";
@@ -104,6 +105,15 @@ describe("instances", () => {
     open();
     await Promise.all([slow, ...queued]);
     expect((await app.store.read("counter-1").toArray()).map(({ data }) => data.by)).toEqual(range(30));
+  });
+
+  test("run each handler in the async context of its own caller", async () => {
+    const app = await memoryApp(routed(scripted()));
+    const callers = new AsyncLocalStorage();
+    const seen = [];
+    const code = () => seen.push(callers.getStore()) && one;
+    await Promise.all(range(3).map((caller) => callers.run(caller, () => app.dispatch(Run({ id: "1", code })))));
+    expect(seen).toEqual([0, 1, 2]);
   });
 
   test("cost one append and no read once cached, and the cache has a bound", async () => {

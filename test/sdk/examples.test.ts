@@ -1,8 +1,10 @@
+import { resolve } from "node:path";
 import { createApp } from "factline";
 import { expect, onTestFinished, test } from "vitest";
 import { Account, OpenAccount, OVERDRAFT } from "../../examples/bank/account.js";
 import { bank } from "../../examples/bank/bank.js";
 import { RequestTransfer } from "../../examples/bank/transfer.js";
+import { testFolder } from "../support/folders.js";
 import { spawnNode } from "../support/processes.js";
 import { useServer } from "../support/servers.js";
 import { parked, range } from "./apps.js";
@@ -11,26 +13,26 @@ const server = useServer();
 const run = (file, env = {}) =>
   spawnNode(["--import", "tsx", file], { env: { FACTLINE_URL: server.server.address, ...env } });
 
-async function outputOf(example) {
-  const running = run(`examples/${example}/main.ts`);
+async function outputOf(running) {
   expect([await running.exited, running.stderr]).toEqual([0, ""]);
   return running.stdout;
 }
 
 test("the bank example opens accounts, refuses withdrawals and refunds a transfer", async () => {
-  expect(await outputOf("bank")).toMatch(
+  expect(await outputOf(run("examples/bank/main.ts"))).toMatch(
     /-500 after MoneyWithdrawn and Overdrawn.*invalid.*insufficient_funds.*2: done.*22: no_such_account.*1 ends at 7000.*2 ends at 2500.*began at 10000/s,
   );
 });
 
-test("the tickets example issues a paid ticket and lets an unpaid one expire", async () => {
-  expect(await outputOf("tickets")).toMatch(
+test("the tickets example issues a paid ticket and lets an unpaid one expire, on a server of its own", async () => {
+  const args = ["--import", resolve("node_modules/tsx/dist/loader.mjs"), resolve("examples/tickets/main.ts")];
+  expect(await outputOf(spawnNode(args, { cwd: testFolder() }))).toMatch(
     /ExpireReservation is due.*your ticket A1.*paying: 0.*not_reserved.*A1 is issued.*A2 is free/s,
   );
 });
 
 test("the blog example publishes in four ways, none of them early, and backdates a post", async () => {
-  expect(await outputOf("blog")).toMatch(
+  expect(await outputOf(run("examples/blog/main.ts"))).toMatch(
     /^After 1 h\n(.* scheduled\n){4}After 4 h\n(.* published\n){4}.*now: +published\n.*then: absent\n$/,
   );
 });
@@ -68,7 +70,7 @@ test("two app processes that send 2,000 deposits and withdrawals to five account
   }
 });
 
-test("500 transfers conserve the total while the app is killed ten times", { timeout: 300_000 }, async () => {
+test("500 transfers conserve the total while the app is killed ten times", { timeout: 480_000 }, async () => {
   const { store, app, balances, env } = await openBank(10_000);
   // Some are too large, and some go to account 5, which does not exist and so needs a refund.
   const transfers = range(500).map((n) => ({

@@ -171,6 +171,16 @@ describe("upcasting", () => {
     expect([stored.type, stored.data]).toEqual(["Opened", { id: "1" }]);
   });
 
+  test("metadata that is passed on from an event does not pass on its version", async () => {
+    const echo = reactor("echo").on(
+      V2,
+      ({ id }, { publish, metadata }) => id === "1" && publish(V1({ id: "2" }), { metadata }),
+    );
+    const app = await memoryApp({ reactors: [echo] });
+    await app.publish(V2({ id: "1", currency: "USD" }), { metadata: { currency: "EUR" } });
+    expect((await app.waitForEvent(V2, ({ id }) => id === "2", { timeout: "30s" })).data.currency).toBe("EUR");
+  });
+
   test("a version that nothing reads is an error, not a fact passed over", async () => {
     const app = await memoryApp();
     await app.publish(V2({ id: "1", currency: "USD" }), { stream: "log-1" });

@@ -217,9 +217,26 @@ describe("a timer", () => {
     const { app, tell, countOf } = await running(listing({}, act));
     await tell(Began({ to: "a" }), Went({ to: "a", n: 1 }));
     await app.clock.advance("1d");
-    expect(await typesIn(app.store, "factline.inbox:list:a")).toContain("factline.TimerFired");
+    expect(await typesIn(app.store, "factline.timers:list:a")).toHaveLength(expected ? 2 : 1);
     expect([await countOf("1"), app.logs]).toEqual([expected, []]);
   });
+});
+
+test("while the app is down, a timer that fires after the event that cancels it has no effect, and others have", async () => {
+  const store = server.store();
+  const act = ({ n }, { id, schedule, cancel }) =>
+    n === 0 ? schedule("t", Add({ id }), { after: "1h" }) : cancel("t");
+  const definition = { processes: [listing({}, act)] };
+  const first = await startApp(store, definition);
+  await first.publish(Began({ to: ["a", "b"] }), { consistency: "strong" });
+  await first.stop();
+  await store.append("elsewhere", [{ type: "Went", data: { to: "a", n: 1 } }]);
+  expect(await store.schedules.runDue(new Date(Date.now() + 7_200_000))).toBe(2);
+  const second = await startApp(store, definition);
+  await second.publish(Began({ to: ["a", "b"] }), { consistency: "strong" });
+  expect([await typesIn(store, "counter-a"), await typesIn(store, "counter-b")]).toEqual([[], ["Added"]]);
+  expect(await second.runDue(new Date(Date.now() + 7_200_000), { timeout: "60s" })).toEqual({ fired: 2, behind: [] });
+  expect(await typesIn(store, "counter-a")).toEqual(["Added"]);
 });
 
 test("every event of a conversation points to a stored cause, through commands and timers", async () => {
@@ -238,6 +255,7 @@ test("every event of a conversation points to a stored cause, through commands a
     "Began > Step",
     "Began > Added",
     "Began > TimerFired",
+    "TimerFired > Input",
     "TimerFired > Step",
     "TimerFired > Taken",
   ]);

@@ -15,7 +15,7 @@ const fill = (app, streams, each) =>
     ),
   );
 const byId = (seen) =>
-  Object.values(seen.reduce((all, { id, by }) => ({ ...all, [id]: [...(all[id] ?? []), by] }), {}));
+  [...new Set(seen.map(({ id }) => id))].sort().map((key) => seen.filter(({ id }) => id === key).map(({ by }) => by));
 
 test("a reactor gets its declared types, which the server filters, with all there is to know about each", async () => {
   const seen = [];

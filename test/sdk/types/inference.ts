@@ -130,9 +130,6 @@ reactor("r").on([Opened, Closed], ({ at }) => at);
 
 const Flow = processManager("flow", { initial: () => ({ paid: false }) }).stop([Opened, Closed], ({ id }) => id);
 expectTypeOf(await app.loadProcess(Flow, "1")).toEqualTypeOf<{ paid: boolean } | undefined>();
+const byId = ({ id }: { id: string }): string => id;
 // @ts-expect-error a state of another shape
-Flow.on(
-  Closed,
-  ({ id }) => id,
-  () => ({ paid: 1 }),
-);
+Flow.on(Closed, byId, () => ({ paid: 1 }));
