@@ -20,8 +20,8 @@ export interface Port {
 /** How long a closing port lets its last replies drain, in milliseconds. */
 export const DRAIN_TIME = 1000;
 
-/** A client that has frozen or vanished gives up its calls within these two. */
-export const KEEPALIVE = { interval: 10_000, timeout: 20_000 };
+/** A client that has frozen or vanished gives up its calls, and with them the keys it holds, within these two. */
+export const KEEPALIVE = { interval: 2000, timeout: 6000 };
 
 export function joinAddress(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
