@@ -9,9 +9,9 @@ const AXIS = {
   stroke: "#7f8698",
   grid: { stroke: "#7f869826", width: 1 },
   ticks: { show: false },
-  font: "11px system-ui",
+  font: "11px sans-serif",
 };
-const HEIGHT = 190;
+const HEIGHT = 170;
 const LEAST_SECONDS = 30;
 const COMPACT = new Intl.NumberFormat(undefined, { notation: "compact" });
 

@@ -38,7 +38,10 @@ export function EventView({ event, traced }: { event: RecordedEvent; traced?: bo
       </header>
       <PayloadView payload={event} id={event.id} />
       <dl class="facts">
-        {rows.map(([label, value]) => [<dt key="label">{label}</dt>, <dd key="value">{value}</dd>])}
+        {rows.map(([label, value]) => [
+          <dt key="label">{label}</dt>,
+          <dd key="value">{value || <span class="muted">(empty)</span>}</dd>,
+        ])}
       </dl>
     </article>
   );

@@ -23,7 +23,7 @@ interface Sample {
 const KEPT_SECONDS = 300;
 /** After a longer silence the charts show a gap, not an average. */
 const GAP_SECONDS = 10;
-const LISTED = 6;
+const LISTED = 5;
 
 /** Positions count the events of all servers, which no one server's metrics do. */
 async function takeSample(api: Api, samples: Sample[], signal: AbortSignal): Promise<Subscription[]> {
@@ -117,19 +117,19 @@ function ParkedKeys(): VNode {
           parked.length === 0 ? (
             <Empty title="Nothing is parked">A key whose event keeps failing waits here for you.</Empty>
           ) : (
-            <Table kind="fixed" columns={["Subscription", "Key", "Error"]}>
+            <Table kind="fixed" columns={["Key and subscription", "Error"]}>
               {parked.slice(0, LISTED).map(({ subscription, key, position, error }) => (
                 <tr key={`${position} ${subscription}`}>
-                  <td>
-                    <Named view="subscription" name={subscription} />
-                  </td>
                   <td>
                     <a class="name" href={href("trace", { position })} title={key}>
                       {key || "(empty key)"}
                     </a>
+                    <small>
+                      <Named view="subscription" name={subscription} />
+                    </small>
                   </td>
-                  <td class="bad" title={error}>
-                    {error}
+                  <td class="bad wrap" title={error}>
+                    <span class="clamped">{error}</span>
                   </td>
                 </tr>
               ))}
@@ -151,17 +151,20 @@ function NextSchedules(): VNode {
           schedules.length === 0 ? (
             <Empty title="Nothing is scheduled">Timers and cron schedules appear here before they fire.</Empty>
           ) : (
-            <Table kind="fixed" columns={["What", "Due", `At (${VIEWER_ZONE})`]}>
+            <Table kind="fixed" columns={["What", `Due (${VIEWER_ZONE})`]}>
               {schedules.map(({ id, name, event, nextAt, paused }) => (
                 <tr key={JSON.stringify([id, name])}>
                   <td>
                     <a class="strong" href={href("schedules", { id })} title={id}>
                       {event && purposeOf(event)}
                     </a>
+                    <small>{id}</small>
                   </td>
-                  <td>{paused ? <span class="badge warn">Paused</span> : fromNow(nextAt)}</td>
-                  <td class="muted">
-                    <Time at={nextAt} />
+                  <td>
+                    {paused ? <span class="badge warn">Paused</span> : fromNow(nextAt)}
+                    <small>
+                      <Time at={nextAt} />
+                    </small>
                   </td>
                 </tr>
               ))}

@@ -15,7 +15,9 @@ const SCHEDULES_A_PAGE = 50;
 
 function inWords({ expression }: Cron): string {
   try {
-    return cronstrue.toString(expression.trim().toLowerCase(), { use24HourTimeFormat: true, verbose: true });
+    const words = cronstrue.toString(expression.trim().toLowerCase(), { use24HourTimeFormat: true });
+    // A time of day alone would read like a single firing.
+    return /^At [\d:]+$/.test(words) ? `${words}, every day` : words;
   } catch {
     return expression;
   }
@@ -45,7 +47,7 @@ export function Schedules({ params }: Route): VNode {
                     : "Timers and cron schedules appear here before they fire."}
                 </Empty>
               ) : (
-                <Table columns={["Next", "What", "Schedule", "Repeats", ">Actions"]}>
+                <Table kind="schedules" columns={["Next", "What", "Schedule", "Repeats", ">Actions"]}>
                   {schedules.map((each) => (
                     <Row key={JSON.stringify([each.id, each.name])} schedule={each} changed={query.refresh} />
                   ))}

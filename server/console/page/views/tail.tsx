@@ -46,7 +46,10 @@ class Feed {
       const giveUp = (): void => silent.abort("The server has gone silent.");
       let watchdog = setTimeout(giveUp, SILENCE);
       try {
-        const earliest = (await readHead(this.api, signal)) - LOOK_BACK;
+        const head = await readHead(this.api, signal);
+        // A head that has gone back means another store, such as one restored from a backup.
+        if (head < this.position) [this.position, this.rows] = [0n, []];
+        const earliest = head - LOOK_BACK;
         const request = { filters: [this.filter], after: earliest > this.position ? earliest : this.position };
         const options = { signal: AbortSignal.any([signal, silent.signal]), timeoutMs: 0 };
         for await (const { events, position } of this.api.events.watch(request, options)) {
