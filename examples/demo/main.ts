@@ -1,0 +1,35 @@
+// npm run demo
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { connect, createApp } from "factline";
+import { startServer } from "factline/server";
+import { tickets } from "../tickets/tickets.js";
+import { flakyMail, sellTickets, setUpHousekeeping } from "./box-office.js";
+
+const stopping = new AbortController();
+for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => stopping.abort());
+
+// Free ports and a folder of its own, so that the demo never touches a real store.
+const folder = mkdtempSync(join(tmpdir(), "factline-demo-"));
+process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
+const server = await startServer({ dataDir: folder, port: 0, httpPort: 0 });
+const store = connect(server.address, { namespace: "default", token: "" });
+const report = ({ subscription, key, err }: Record<string, unknown>, message: string): void =>
+  console.log([subscription, key, message, err].filter(Boolean).join(" | "));
+const logger = { warn: report, error: report };
+const app = createApp({ ...tickets(flakyMail()), store, logger, defaults: { timeout: "30s" } });
+
+try {
+  await app.start();
+  await setUpHousekeeping(store);
+  console.log(`The console is at ${server.httpUrl}/`);
+  console.log(`The store is at ${server.address}, for FACTLINE_URL.`);
+  console.log("Tickets are on sale. A mail will soon fail and park its key: trace it, then retry it.");
+  console.log("Press Ctrl+C to stop, which erases the demo's data.");
+  await sellTickets(app, stopping.signal);
+} finally {
+  await app.stop();
+  await store.close();
+  await server.close();
+}
