@@ -15,6 +15,8 @@ import { toNotice } from "./signals.js";
 
 /** How long a change may wait to be stored. Each store is an update of a row, so there are few. */
 const STORE_WITHIN = { urgent: 0, failure: 50, progress: 400, scan: 2000 };
+/** Any append moves the scan of every subscription. A server with many stores about this many of those a second. */
+const SCANS_A_SECOND = 50;
 /** For this long after another server said that it waits, progress is stored at once. */
 const HURRY = 500;
 
@@ -24,6 +26,8 @@ export interface MembershipSettings {
   events: Events;
   lease: Lease;
   budget(): number;
+  /** How many subscriptions this server takes part in. */
+  count(): number;
   onProgress(): void;
   /** It has no consumer and owns nothing any more. */
   onIdle(): void;
@@ -145,7 +149,8 @@ export class Membership {
     this.#unstored = true;
     this.#settings.onProgress();
     const left = this.#hurryUntil - clock.now();
-    const delay = STORE_WITHIN[change];
+    const spread = change === "scan" ? (1000 * this.#settings.count()) / SCANS_A_SECOND : 0;
+    const delay = Math.max(STORE_WITHIN[change], spread);
     if (delay === 0 || (change !== "scan" && ((left > 0 && left <= HURRY) || this.#canHandOver()))) {
       this.#job.request();
     } else if (!this.#timer || delay < this.#timer.delay) {

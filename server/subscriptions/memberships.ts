@@ -80,6 +80,7 @@ export class Memberships {
       events: this.#events,
       lease: this.#lease,
       budget: () => Math.min(this.#readAhead, BUDGET.all / this.#all.size),
+      count: () => this.#all.size,
       onProgress: () => this.#tell(address, false),
       onIdle: () => {
         this.#all.delete(address);

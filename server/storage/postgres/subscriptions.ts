@@ -7,6 +7,7 @@ import type {
 } from "../subscription-storage.js";
 import { createSubscriptionTransfer } from "../subscription-transfer.js";
 import type { Database } from "./database.js";
+import { takingTurns } from "./turns.js";
 
 type Row<T> = Omit<T, "filters" | "state"> & { filters: string; state: string };
 
@@ -15,6 +16,9 @@ function fromRow<T extends StoredSubscription>(row: Row<T>): T {
 }
 
 export function createPostgresSubscriptions({ query, slow }: Database): SubscriptionStorage {
+  // A thousand subscriptions may all store at one moment. Reads and the lease must not wait behind them.
+  const inTurn = takingTurns(query, 4);
+
   async function call<T>(invocation: string, values: unknown[], run = query): Promise<T> {
     const [row] = await run<{ result: T | null }>(`select SCHEMA.${invocation} as result`, values);
     return (row?.result ?? undefined) as T;
@@ -23,13 +27,13 @@ export function createPostgresSubscriptions({ query, slow }: Database): Subscrip
   const records: SubscriptionRecords = {
     async load(namespace, name, keys = []) {
       const text = "select * from SCHEMA.load_subscription($1, $2, $3)";
-      return (await query<Row<LoadedSubscription>>(text, [namespace, name, keys])).map(fromRow)[0];
+      return (await inTurn<Row<LoadedSubscription>>(text, [namespace, name, keys])).map(fromRow)[0];
     },
 
     commit(namespace, name, revision, { state, filters, clear = false, put = [], drop = [] }) {
       const documents = [JSON.stringify(state), filters ? JSON.stringify(filters) : null];
       const values = [namespace, name, revision, ...documents, clear, put, drop];
-      return call("commit_subscription($1, $2, $3, $4, $5, $6, $7, $8)", values, clear ? slow : query);
+      return call("commit_subscription($1, $2, $3, $4, $5, $6, $7, $8)", values, clear ? slow : inTurn);
     },
 
     delete: (namespace, name) => call("delete_subscription($1, $2)", [namespace, name], slow),
@@ -42,7 +46,7 @@ export function createPostgresSubscriptions({ query, slow }: Database): Subscrip
     holds(namespace, name, { which, slots, after, limit }) {
       const mask = slots?.reduce((bits, slot) => bits + 2 ** slot, 0) ?? -1;
       const values = [namespace, name, which, mask, after ?? null, limit];
-      return query("select * from SCHEMA.list_holds($1, $2, $3, $4, $5, $6)", values);
+      return inTurn("select * from SCHEMA.list_holds($1, $2, $3, $4, $5, $6)", values);
     },
 
     release: (namespace, name, key, skip) =>
