@@ -25,8 +25,10 @@ import { toSnapshot } from "./snapshot-routes.js";
 
 /** A pipeline takes no more calls while those whose results are not yet sent weigh this much. */
 const WINDOW = 16 * 1024 * 1024;
-/** A read's size is unknown until it is done, so each weighs as much as a large one. */
-const READ_WEIGHT = 256 * 1024;
+/** A read's size is unknown until it is done, so it is expected to be like the latest ones, and large at first. */
+const READ_BYTES = { least: 64 * 1024, first: 2 * 1024 * 1024 };
+/** A result is held several times over on its way from the database to the client. */
+const READ_COPIES = 4;
 /** A response ends before the result that would take it past this size. */
 const RESPONSE_BYTES = 1024 * 1024;
 
@@ -49,17 +51,21 @@ export async function* servePipeline(
   const answers = new Mailbox<Answer>();
   let load = 0;
   let running = 0;
+  let readBytes = READ_BYTES.first;
   let ended: { error?: unknown } | undefined;
   let makeRoom = (): void => {};
 
+  function failure(error: unknown): [Result, number] {
+    return [{ case: "error", value: toErrorDetail(toPublicError(error, services.context.logger)) }, 4096];
+  }
+
   function start({ number, call: request }: PipelineCall): void {
-    let weight = READ_WEIGHT;
+    let weight = READ_COPIES * (request.case === "append" ? READ_BYTES.least : readBytes);
     const answer = (result: Result, bytes: number): void => {
       answers.put({ number, result, bytes, weight });
       if (--running === 0 && ended) answers.close(ended.error);
     };
-    const fail = (error: unknown): void =>
-      answer({ case: "error", value: toErrorDetail(toPublicError(error, services.context.logger)) }, 4096);
+    const fail = (error: unknown): void => answer(...failure(error));
     running++;
     try {
       if (request.case === "append") {
@@ -70,7 +76,13 @@ export async function* servePipeline(
           const bytes = result.streams.reduce((sum, { stream }) => sum + 32 + stream.length * 3, 48);
           answer({ case: "append", value: toAppendResponse(result) }, bytes);
         }, fail);
-      } else read(services, call.namespace, request).then(([result, bytes]) => answer(result, bytes), fail);
+      } else {
+        const done = ([result, bytes]: [Result, number]): void => {
+          readBytes = Math.max(bytes, Math.floor(readBytes / 2), READ_BYTES.least);
+          answer(result, bytes);
+        };
+        read(services, call.namespace, request).then(done, (error) => done(failure(error)));
+      }
     } catch (error) {
       fail(error);
     }
