@@ -6,13 +6,19 @@ import { invalidField } from "../../sdk/errors/fields.js";
 import { encode } from "../../sdk/wire/codec.js";
 import { LIMITS } from "../../sdk/wire/limits.js";
 import type { OpenCall } from "./gate.js";
-import { readRequest, requestTooLarge } from "./read-request.js";
+import { inflateRequest, LONGEST_BINARY, readRequest, requestTooLarge } from "./read-request.js";
 import type { Request, Response } from "./route.js";
 import type { Link } from "./serve-call.js";
 import { toStatus } from "./status.js";
 
 type SendStatus = ServerInterceptingCallInterface["sendStatus"];
 
+/** The step of grpc-js that takes a frame to its message. It is not in its public types. */
+interface Unframing {
+  decompressMessage?(frame: Buffer, encoding: string): Buffer;
+}
+
+const PREFIX = 5;
 const OK = { code: status.OK, details: "OK" };
 
 /** A call on the gRPC port. */
@@ -27,6 +33,8 @@ export class GrpcLink implements Link {
   /** The call that waits for a message, and how much of that message has come. */
   #receiver: OpenCall | undefined;
   #arrived = 0;
+  /** Messages that grpc-js was told to leave compressed. */
+  #compressed: WeakSet<Buffer> | undefined;
 
   constructor(method: DescMethod, call: ServerInterceptingCallInterface) {
     this.#method = method;
@@ -48,6 +56,12 @@ export class GrpcLink implements Link {
         this.#refuse(overloaded as FactlineError);
       }
     });
+    // And it would inflate any number of small requests at once, all before the gate has counted their bytes.
+    (call as Unframing).decompressMessage = (frame, encoding) => {
+      const message = frame.subarray(PREFIX);
+      if (encoding !== "identity") this.#compressed = (this.#compressed ?? new WeakSet()).add(message);
+      return message;
+    };
   }
 
   /** Calls `ready` when the headers are known. */
@@ -71,17 +85,18 @@ export class GrpcLink implements Link {
 
   async receive(call: OpenCall): Promise<Request | undefined> {
     if (this.#refusal) throw this.#refusal;
-    const bytes = await new Promise<Buffer | undefined>((resolve) => {
+    const sent = await new Promise<Buffer | undefined>((resolve) => {
       this.#deliver = resolve;
       this.#receiver = call;
       this.#call.startRead();
     });
     this.#receiver = undefined;
     this.#arrived = 0;
-    if (bytes === undefined) {
+    if (sent === undefined) {
       if (this.#refusal) throw this.#refusal;
       return undefined;
     }
+    const bytes = this.#compressed?.has(sent) ? inflateRequest(sent, LONGEST_BINARY) : sent;
     call.hold(bytes.length);
     return readRequest(this.#method.input, bytes);
   }

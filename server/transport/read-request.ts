@@ -1,3 +1,4 @@
+import { unzipSync } from "node:zlib";
 import { type DescMessage, fromJsonString, type MessageShape, toBinary } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { FactlineError } from "../../sdk/errors/factline-error.js";
@@ -10,6 +11,13 @@ import { LIMITS } from "../../sdk/wire/limits.js";
 const ENVELOPE = 64;
 /** Two bytes on the wire can become an object of hundreds, so a large request is counted before it is decoded. */
 const MOST_MESSAGES = 8 * LIMITS.requestEvents;
+/** Likewise for the items of lists and maps. The most events, each with the most tags, stay below this. */
+const MOST_ITEMS = 40 * LIMITS.requestEvents;
+
+interface Tally {
+  messages: number;
+  items: number;
+}
 
 /** No port takes in a longer binary message. */
 export const LONGEST_BINARY = LIMITS.request + ENVELOPE;
@@ -25,8 +33,9 @@ export function readRequest<D extends DescMessage>(schema: D, bytes: Uint8Array)
   }
   try {
     if (bytes.length > 2 * MOST_MESSAGES) {
-      const count = countMessages(schema, new BinaryReader(bytes), bytes.length);
-      if (count > MOST_MESSAGES) throw limitExceeded("request", count, MOST_MESSAGES, "nested messages");
+      const tally = { messages: 0, items: 0 };
+      countBinary(schema, new BinaryReader(bytes), bytes.length, tally);
+      checkTally(tally, "nested messages");
     }
     return decode(schema, bytes);
   } catch (error) {
@@ -35,24 +44,32 @@ export function readRequest<D extends DescMessage>(schema: D, bytes: Uint8Array)
   }
 }
 
-function countMessages(schema: DescMessage, reader: BinaryReader, end: number): number {
-  let count = 1;
+function checkTally({ messages, items }: Tally, unit: string): void {
+  if (messages > MOST_MESSAGES) throw limitExceeded("request", messages, MOST_MESSAGES, unit);
+  if (items > MOST_ITEMS) throw limitExceeded("request", items, MOST_ITEMS, "items of lists and maps");
+}
+
+function countBinary(schema: DescMessage, reader: BinaryReader, end: number, tally: Tally): void {
+  tally.messages++;
   while (reader.pos < end) {
     const [number, wireType] = reader.tag();
     const field = schema.fields.find((candidate) => candidate.number === number);
-    if (field?.message && wireType === WireType.LengthDelimited) {
-      const length = reader.uint32();
-      count += countMessages(field.message, reader, reader.pos + length);
-    } else reader.skip(wireType, number);
+    const packed = field?.fieldKind === "list" && field.packed;
+    if (wireType === WireType.LengthDelimited && (field?.message || packed)) {
+      const stop = reader.uint32() + reader.pos;
+      if (field?.message) countBinary(field.message, reader, stop, tally);
+      else for (; reader.pos < stop; tally.items++) reader.uint32();
+    } else {
+      if (field?.fieldKind === "list" || field?.fieldKind === "map") tally.items++;
+      reader.skip(wireType, number);
+    }
   }
-  return count;
 }
 
 /** The same for JSON. An unknown field is refused: a misspelt expectation must not turn into none. */
 export function readJsonRequest<D extends DescMessage>(schema: D, bytes: Uint8Array): MessageShape<D> {
   const large = bytes.length > 2 * MOST_MESSAGES;
-  const count = large ? countContainers(bytes) : 0;
-  if (count > MOST_MESSAGES) throw limitExceeded("request", count, MOST_MESSAGES, "objects and arrays");
+  if (large) checkTally(countJson(bytes), "objects and arrays");
   let message: MessageShape<D>;
   try {
     message = fromJsonString(schema, utf8.decode(bytes));
@@ -64,18 +81,29 @@ export function readJsonRequest<D extends DescMessage>(schema: D, bytes: Uint8Ar
   return large ? readRequest(schema, toBinary(schema, message)) : message;
 }
 
-const [QUOTE, BACKSLASH, BRACE, BRACKET] = Buffer.from('"\\{[');
+const [QUOTE, BACKSLASH, BRACE, BRACKET, COMMA] = Buffer.from('"\\{[,');
 
-function countContainers(json: Uint8Array): number {
-  let count = 0;
+function countJson(json: Uint8Array): Tally {
+  const tally = { messages: 0, items: 0 };
   let inText = false;
   for (let index = 0; index < json.length; index++) {
     const byte = json[index];
     if (byte === QUOTE) inText = !inText;
     else if (byte === BACKSLASH) index++;
-    else if (!inText && (byte === BRACE || byte === BRACKET)) count++;
+    else if (!inText && (byte === BRACE || byte === BRACKET)) tally.messages++;
+    else if (!inText && byte === COMMA) tally.items++;
   }
-  return count;
+  return tally;
+}
+
+/** It does not yield, so the gate has counted one inflated request before the next takes memory. */
+export function inflateRequest(bytes: Uint8Array, longest: number): Buffer {
+  try {
+    return unzipSync(bytes, { maxOutputLength: longest });
+  } catch (error) {
+    if (error instanceof RangeError) throw requestTooLarge(longest === LONGEST_BINARY ? LIMITS.request : longest);
+    throw invalidField("request", "is marked as compressed, but is not gzip or deflate");
+  }
 }
 
 /** For a request that is refused before all of it has arrived. */

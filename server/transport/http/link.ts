@@ -1,5 +1,3 @@
-import { promisify } from "node:util";
-import { gunzip } from "node:zlib";
 import { create, type DescMethod, toJsonString } from "@bufbuild/protobuf";
 import type { FactlineError } from "../../../sdk/errors/factline-error.js";
 import { invalidField } from "../../../sdk/errors/fields.js";
@@ -7,7 +5,14 @@ import { encode } from "../../../sdk/wire/codec.js";
 import { LIMITS } from "../../../sdk/wire/limits.js";
 import type { HeaderOf } from "../../access/browser-guard.js";
 import type { OpenCall } from "../gate.js";
-import { LONGEST_BINARY, LONGEST_JSON, readJsonRequest, readRequest, requestTooLarge } from "../read-request.js";
+import {
+  inflateRequest,
+  LONGEST_BINARY,
+  LONGEST_JSON,
+  readJsonRequest,
+  readRequest,
+  requestTooLarge,
+} from "../read-request.js";
 import type { Request, Response } from "../route.js";
 import type { Link } from "../serve-call.js";
 import { BodyReader } from "./body-reader.js";
@@ -15,7 +20,6 @@ import { type HttpRequest, type HttpResponse, headersOf, writeHead } from "./mes
 import { type Protocol, replyError } from "./protocols.js";
 
 const PREFIX = 5;
-const inflate = promisify(gunzip);
 
 interface Body {
   bytes: Buffer;
@@ -49,7 +53,7 @@ export class HttpLink implements Link {
   async receive(call: OpenCall): Promise<Request | undefined> {
     const body = await (this.#protocol.framed ? this.#nextFrame(call) : this.#wholeBody(call));
     if (!body) return undefined;
-    const bytes = body.compressed ? await this.#decompress(body.bytes) : body.bytes;
+    const bytes = body.compressed ? this.#decompress(body.bytes) : body.bytes;
     call.hold(bytes.length);
     return (this.#protocol.json ? readJsonRequest : readRequest)(this.#method.input, bytes);
   }
@@ -98,16 +102,11 @@ export class HttpLink implements Link {
     return { bytes, compressed: prefix.readUInt8(0) === 1 };
   }
 
-  async #decompress(bytes: Buffer): Promise<Buffer> {
+  #decompress(bytes: Buffer): Buffer {
     const { encodingHeader } = this.#protocol;
     if (this.header(encodingHeader) !== "gzip")
       throw invalidField(encodingHeader, "must be gzip to compress a request");
-    try {
-      return await inflate(bytes, { maxOutputLength: this.#longest });
-    } catch (error) {
-      if (error instanceof RangeError) throw this.#tooLarge();
-      throw invalidField("request", "is marked as compressed, but is not gzip");
-    }
+    return inflateRequest(bytes, this.#longest);
   }
 
   #tooLarge(): FactlineError {
