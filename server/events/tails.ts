@@ -59,7 +59,10 @@ export class Tails {
       outcome.streams.forEach(({ stream, version, eventCount }, entry) => {
         let last = version - eventCount;
         for (const event of group[index]?.streams[entry]?.events ?? []) {
-          recorded.push(record(event, stream, ++last, ++position, recordedAt));
+          const kept = record(event, stream, ++last, ++position, recordedAt);
+          // The data is a view, which would keep its whole request in memory for as long as the tail keeps the event.
+          kept.data = Buffer.from(event.data);
+          recorded.push(kept);
         }
       });
     });
