@@ -23,7 +23,7 @@ export const Transfer = aggregate("transfer", { identity: "transferId", initial:
   )
   .handle(SettleTransfer, (_, settle) => TransferSettled(settle));
 
-interface Moving {
+export interface Moving {
   from: string;
   to: string;
   amount: number;

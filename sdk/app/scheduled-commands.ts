@@ -142,7 +142,11 @@ export function scheduledDuty(
         const { command } = recordOf<CommandDue>(event);
         const dueAt = event.effectiveAt;
         const { traceparent: _, ...metadata } = event.metadata;
-        const outcome = await dispatcher.dispatchStored(command, { commandId: event.id, metadata }, dueAt);
+        const outcome = await dispatcher.dispatchStored(
+          command,
+          { commandId: event.id, metadata },
+          { origin: "schedule", dueAt },
+        );
         if (outcome.ok) return;
         if (outcome.transient) throw outcome;
         if (outcome.reason === "STREAM_DELETED") {

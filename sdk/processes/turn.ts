@@ -167,7 +167,11 @@ export class Turn {
       const command = step.commands.find(({ commandId }) => !done.has(commandId));
       if (!command) return;
       const { commandId, type, data, dueAt } = command;
-      const outcome = await this.app.dispatcher.dispatchStored({ type, data }, { commandId }, dueAt);
+      const outcome = await this.app.dispatcher.dispatchStored(
+        { type, data },
+        { commandId },
+        { origin: "process", dueAt },
+      );
       if (!outcome.ok && outcome.reason === "command_id_used") await this.#reload();
       else if (!outcome.ok) await this.#answer(outcome, command, step);
       done.add(commandId);

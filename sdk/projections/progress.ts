@@ -26,7 +26,14 @@ export interface Generation {
   replayTo: number;
 }
 
-const READ_COMMITTED = "isolation level read committed";
+/** How long one of the SDK's own transactions may idle, in milliseconds. */
+const LONGEST_IDLE = 60_000;
+
+/** Has Postgres end the transaction of an app that is frozen or cut off, whose locks would hold up the others. */
+function limitIdling(tx: TransactionSql, millis: number): Promise<unknown> {
+  const limit = String(Math.min(Math.ceil(millis), 2 ** 31 - 1));
+  return tx`select set_config('idle_in_transaction_session_timeout', ${limit}, true)`.execute();
+}
 
 /**
  * A projection's record of progress, in the user's database: the last position of each key, since keys advance
@@ -37,11 +44,20 @@ export class Progress {
     readonly sql: Sql,
     readonly store: Store,
     readonly name: string,
+    /** The timeout of the projection's transactions, in milliseconds. */
+    readonly timeout: number,
   ) {}
+
+  #transact<T>(run: (tx: TransactionSql) => Promise<T>): Promise<T> {
+    return this.sql.begin("isolation level read committed", async (tx) => {
+      await limitIdling(tx, LONGEST_IDLE);
+      return run(tx);
+    }) as Promise<T>;
+  }
 
   /** Makes the tables, and runs the user's `setup`, one app at a time. */
   async install(setup: ((sql: TransactionSql) => unknown) | undefined): Promise<void> {
-    await this.sql.begin(READ_COMMITTED, async (tx) => {
+    await this.#transact(async (tx) => {
       await tx`select set_config('client_min_messages', 'warning', true), pg_advisory_xact_lock(hashtext('factline'))`;
       const [found] = await tx`select to_regclass('factline_progress') is not null`.values();
       if (!found?.[0]) await tx.unsafe(TABLES);
@@ -59,7 +75,7 @@ export class Progress {
   settle(): Promise<Generation> {
     const { store, name } = this;
     const { namespace } = store;
-    return this.sql.begin(READ_COMMITTED, async (tx) => {
+    return this.#transact(async (tx) => {
       const [[format, number, rewinding, replayTo] = []] =
         await tx`select format, generation, rewinding, replay_to::text
         from factline_projections where namespace = ${namespace} and name = ${name} for update`.values();
@@ -78,7 +94,7 @@ export class Progress {
   async rewind(clear: (sql: TransactionSql) => unknown): Promise<void> {
     const { name } = this;
     const { namespace } = this.store;
-    await this.sql.begin(READ_COMMITTED, async (tx) => {
+    await this.#transact(async (tx) => {
       // First, since it waits for the batches in progress and keeps out later ones.
       await tx`update factline_projections set generation = generation + 1, rewinding = true
         where namespace = ${namespace} and name = ${name}`;
@@ -102,7 +118,8 @@ export class Progress {
     const { name } = this;
     const { namespace } = this.store;
     const rows = JSON.stringify([...reached].map(([key, position]) => ({ key, position })));
-    const [current, before] = await Promise.all([
+    const [, current, before] = await Promise.all([
+      limitIdling(tx, this.timeout + 1000),
       tx`select from factline_projections
         where namespace = ${namespace} and name = ${name} and generation = ${generation} for share`.values(),
       // In one order, so that two batches cannot deadlock here.

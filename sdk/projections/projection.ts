@@ -1,6 +1,7 @@
 import type { TransactionSql } from "postgres";
 import type { Delivery, PartitionBy } from "../client/consumer-types.js";
 import { invalidField } from "../errors/fields.js";
+import { DispatchError } from "../messages/dispatch-error.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
 import { type DataOf, OWN, SPEC } from "../messages/message.js";
@@ -18,8 +19,9 @@ import {
 import type { Running, Subscriber } from "../reactors/subscriber.js";
 import { type Duty, REJOIN } from "../reactors/worker.js";
 import { causes } from "../routing/cause.js";
+import { toMillis } from "../time/span.js";
 import { type Generation, Progress } from "./progress.js";
-import { isDatabaseTrouble, type TransactionOptions, transactions } from "./transaction.js";
+import { DEFAULT_TIMEOUT, isDatabaseTrouble, type TransactionOptions, transactions } from "./transaction.js";
 
 export interface ProjectionContext extends EventContext {
   /** The transaction that also records the progress. */
@@ -62,7 +64,7 @@ type Handle = (event: Data, context: ProjectionContext) => unknown;
 export function projection(name: string, options: ProjectionOptions): Projection {
   const follower = toFollower(name, "projection", options);
   const progressOf = async ({ store }: Running): Promise<Progress> => {
-    const progress = new Progress(options.sql, store, name);
+    const progress = new Progress(options.sql, store, name, toMillis(options.timeout ?? DEFAULT_TIMEOUT, "timeout"));
     await progress.install((sql) => options.setup?.({ sql, namespace: store.namespace }));
     return progress;
   };
@@ -76,10 +78,12 @@ export function projection(name: string, options: ProjectionOptions): Projection
     async function project(batch: Delivery[], signal: AbortSignal): Promise<Error | undefined> {
       const projected: Projected[] = [];
       let returned: Error | undefined;
+      let begun = false;
       const reached = new Map(batch.map(({ key, event }) => [key, event.position]));
       const apply = async (sql: TransactionSql): Promise<void> => {
         const before = await progress.advance(sql, generation.number, reached);
         if (!before) throw REJOIN;
+        begun = true;
         for (const delivery of batch) {
           const { event, key } = delivery;
           if (event.position <= (before.get(key) ?? 0) || event.stream.startsWith(OWN)) continue;
@@ -99,7 +103,10 @@ export function projection(name: string, options: ProjectionOptions): Projection
         await transact((sql, timed) => timed(() => apply(sql)));
       } catch (error) {
         if (returned) return returned;
-        throw error;
+        if (begun || error === REJOIN) throw error;
+        // No handler has run, so no event is to blame. Perhaps a frozen app holds the lock on a key.
+        const message = `The progress of ${name} cannot be recorded: ${(error as Error).message}`;
+        throw new DispatchError("progress_failed", message, { transient: true, cause: error });
       }
       try {
         const cause = { event: undefined, inProjection: true };

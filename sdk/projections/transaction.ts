@@ -13,6 +13,8 @@ export interface TransactionOptions {
   timeout?: Span;
 }
 
+export const DEFAULT_TIMEOUT: Span = "30s";
+
 const LEVELS = ["read committed", "repeatable read", "serializable"];
 
 /** Settles like `work`, or fails once the transaction's time is up. */
@@ -22,7 +24,7 @@ export type Timed = <T>(work: () => Promise<T>) => Promise<T>;
 export function transactions({
   sql,
   isolation = "read committed",
-  timeout = "30s",
+  timeout = DEFAULT_TIMEOUT,
 }: TransactionOptions): (run: (sql: TransactionSql, timed: Timed) => Promise<void>) => Promise<void> {
   if (typeof sql?.begin !== "function") throw invalidField("sql", "must be a client of the package postgres");
   if (!LEVELS.includes(isolation)) throw invalidField("isolation", `must be one of ${LEVELS.join(", ")}`);
@@ -41,7 +43,7 @@ export function transactions({
 }
 
 /** A lost connection, a database that is restarting, full or read-only, or a race that a repeat wins. */
-const PASSING = /^(08...|53...|57P0.|40001|40P01|25006|CONNECT(ION)?_\w+|QUEUE_TIMEOUT)$/;
+const PASSING = /^(08...|53...|57P0.|40001|40P01|25006|25P03|CONNECT(ION)?_\w+|QUEUE_TIMEOUT)$/;
 const NETWORK = /^E(CONNREFUSED|CONNRESET|PIPE|TIMEDOUT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)$/;
 
 export function isDatabaseTrouble(error: unknown): boolean {

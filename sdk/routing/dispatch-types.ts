@@ -46,6 +46,8 @@ export type Outcome<State = unknown> = DispatchResult<State> | DispatchError;
 export interface Dispatch {
   /** As the caller made it, and after `validation` with its defaults filled in. */
   command: CommandMessage<string, Data>;
+  /** Who sent it: your code, a process (its timers too), or a schedule. The last two bring no `locals` of their own. */
+  readonly origin: "call" | "process" | "schedule";
   readonly namespace: string;
   readonly commandId: string | undefined;
   readonly correlationId: string;

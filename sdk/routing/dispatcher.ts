@@ -13,7 +13,7 @@ import type { Activity } from "./activity.js";
 import { type Cause, causes, envelopeOf } from "./cause.js";
 import type { Follower, Followers } from "./consistency.js";
 import type { Dispatch, DispatchDefaults, DispatchOptions, DispatchResult, Outcome } from "./dispatch-types.js";
-import { Flight, type Host } from "./flight.js";
+import { Flight, type Host, type Source } from "./flight.js";
 import type { Route } from "./routes.js";
 import { isObserved, observe } from "./telemetry.js";
 
@@ -27,6 +27,8 @@ export interface DispatcherSettings extends Surroundings {
 
 /** The metadata entry that names the command behind an event. */
 const COMMAND_KEY = "factline.command";
+
+const CALL: Source = { origin: "call" };
 
 /** A flight's way: its route, its options, and what it has achieved so far. */
 interface Trip {
@@ -69,23 +71,23 @@ export class Dispatcher implements Host {
   }
 
   /** Dispatches a command that was validated before it was stored. */
-  async dispatchStored({ type, data }: StoredCommand, options: DispatchOptions, dueAt?: Date): Promise<Outcome> {
+  async dispatchStored({ type, data }: StoredCommand, options: DispatchOptions, source: Source): Promise<Outcome> {
     try {
       const { command } = this.#routeOf(type);
       const message = new Message(command, fillDefaults(command.fields, data), "all");
-      return await this.dispatch(message, { ...options, consistency: "eventual" }, dueAt);
+      return await this.dispatch(message, { ...options, consistency: "eventual" }, source);
     } catch (error) {
       return toDispatchError(error, type);
     }
   }
 
   /** Never rejects. */
-  dispatch(command: unknown, options: DispatchOptions, dueAt?: Date): Promise<Outcome> {
+  dispatch(command: unknown, options: DispatchOptions, source: Source = CALL): Promise<Outcome> {
     let flight: Flight;
     const cause = causes.getStore();
     try {
       const envelope = envelopeOf(options, this.#settings.defaults.metadata, cause);
-      flight = new Flight(this, asMessage(command, "command"), options, envelope, dueAt);
+      flight = new Flight(this, asMessage(command, "command"), options, envelope, source);
     } catch (error) {
       return Promise.resolve(toDispatchError(error, "A command"));
     }

@@ -4,7 +4,7 @@ import { DispatchError } from "../messages/dispatch-error.js";
 import type { Envelope } from "../messages/envelope.js";
 import type { Message } from "../messages/message.js";
 import type { Clock } from "../time/clock.js";
-import type { DispatchOptions } from "./dispatch-types.js";
+import type { Dispatch, DispatchOptions } from "./dispatch-types.js";
 
 /** What a flight needs of its app. */
 export interface Host {
@@ -12,6 +12,12 @@ export interface Host {
   readonly clock: Clock;
   readonly locals: Record<string, unknown> | undefined;
   admit(command: unknown): Message;
+}
+
+/** Where a command comes from. */
+export interface Source {
+  origin: Dispatch["origin"];
+  dueAt?: Date | undefined;
 }
 
 /** One dispatch, from the call to its outcome. */
@@ -25,6 +31,7 @@ export class Flight implements Job {
   readonly metadata: Record<string, string>;
   readonly locals: Record<string, unknown>;
   readonly expect: Expectation | undefined;
+  readonly origin: Source["origin"];
   readonly dueAt: Date | undefined;
   waitsFor: Job["waitsFor"] = "user";
   readonly #host: Host;
@@ -32,7 +39,7 @@ export class Flight implements Job {
   #controller: AbortController | undefined;
   #onAbandon: ((error: DispatchError) => void) | undefined;
 
-  constructor(host: Host, command: Message, options: DispatchOptions, envelope: Envelope, dueAt: Date | undefined) {
+  constructor(host: Host, command: Message, options: DispatchOptions, envelope: Envelope, source: Source) {
     this.#host = host;
     this.command = command;
     this.namespace = host.namespace;
@@ -43,7 +50,8 @@ export class Flight implements Job {
     this.metadata = envelope.metadata;
     this.locals = { ...host.locals, ...options.locals };
     this.expect = options.expect;
-    this.dueAt = dueAt;
+    this.origin = source.origin;
+    this.dueAt = source.dueAt;
   }
 
   get signal(): AbortSignal {

@@ -1,4 +1,4 @@
-import { event, processManager, StreamDeleted } from "factline";
+import { event, FactlineError, processManager, StreamDeleted } from "factline";
 import { describe, expect, test, vi } from "vitest";
 import { z } from "zod";
 import { useServer } from "../support/servers.js";
@@ -116,6 +116,34 @@ test("a step that fails leaves no state, command or timer, and one that is deliv
     1,
     3,
   ]);
+});
+
+test("an outage of the store reaches no policy, and the command takes effect once it is over", async () => {
+  const policy = vi.fn(() => "park");
+  const process = listing({ onFailure: policy, onCommandFailure: policy }, (_, { send }) => send(Add({ id: "1" })));
+  const { app, countOf } = await running(process);
+  const { appendMany } = app.store;
+  const lost = new FactlineError("UNAVAILABLE", "The reply was lost.", { maybeStored: true });
+  vi.spyOn(app.store, "appendMany")
+    .mockRejectedValueOnce(new FactlineError("STORAGE_UNAVAILABLE", "Down."))
+    .mockImplementationOnce((...args) => appendMany(...args).then(() => Promise.reject(lost)));
+  await app.store.append("s", [{ type: "Began", data: { to: "a" } }]);
+  await app.settle();
+  expect([await countOf("1"), policy.mock.calls, app.logs.length]).toEqual([1, [], 2]);
+});
+
+test("middleware can tell the commands of a process and of a schedule from a caller's", async () => {
+  const origins = [];
+  const middleware = [({ origin }, next) => origins.push(origin) && next()];
+  const { app, tell } = await running(
+    listing({}, (_, { send }) => send(Add({ id: "1" }))),
+    { middleware },
+  );
+  await app.dispatch(Add({ id: "1" }));
+  await tell(Began({ to: "a" }));
+  await app.schedule("later", Add({ id: "1" }), { after: "1m" });
+  await app.clock.advance("1m");
+  expect(origins).toEqual(["call", "process", "schedule"]);
 });
 
 describe("a rejected command", () => {

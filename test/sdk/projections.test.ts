@@ -107,6 +107,22 @@ test("a lost connection to the user's database parks nothing", async () => {
   expect(await rows(sql)).toEqual([1]);
 });
 
+test("a key that another app has locked waits, and is not parked", async () => {
+  const { sql } = await userDatabase();
+  const idle = [];
+  const after = async (_, context) =>
+    idle.push((await context.sql`show idle_in_transaction_session_timeout`.values())[0][0]);
+  const options = { ...strong, timeout: "2s", onFailure: () => "park" };
+  const app = await startApp(server.store(), { projections: [totals(sql, options, after)] });
+  await sql.begin(async (frozen) => {
+    await frozen`insert into factline_progress values (${app.store.namespace}, 'totals', 'counter-1', 0)`;
+    await app.dispatch(Add({ id: "1" }));
+    await until(() => app.logs.length);
+  });
+  await expect.poll(() => rows(sql)).toEqual([1]);
+  expect([await parked(app.store, "totals"), idle[0]]).toEqual([[], "3s"]);
+});
+
 test("one call rebuilds, while another app is at work with older deliveries", async () => {
   const { sql } = await userDatabase();
   const store = server.store();
