@@ -15,7 +15,7 @@ const history = openHistory(folder, who);
 const random = seeded(`${seed} ${who}`);
 const store = connect(order);
 const impatient = connect(order, { retryFor: 0 });
-const sql = postgres(readModelUrl, { max: 2, onnotice() {} });
+const sql = postgres(readModelUrl, { max: 2, connection: { search_path: "public" }, onnotice() {} });
 
 let finishing = false;
 process.stdin.on("end", () => process.exit(1));
