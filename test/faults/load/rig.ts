@@ -1,0 +1,110 @@
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { setTimeout as pause } from "node:timers/promises";
+import { EventService } from "factline/proto";
+import { expect, onTestFinished } from "vitest";
+import { appendTo, bearer, collect, scrape } from "../../operations/callers.js";
+import { databaseUrl, dropSchema, unique } from "../../support/database.js";
+import { spawnServer } from "../../support/processes.js";
+import { wireClient } from "../../support/wire.js";
+
+export const MIB = 1024 * 1024;
+export const TOKEN = "load-test";
+
+/** `LOAD_SEED` picks other inputs, and `LOAD_SCALE` multiplies their number. */
+export const SEED = Number(process.env.LOAD_SEED ?? 1);
+export const SCALE = Number(process.env.LOAD_SCALE ?? 1);
+
+/** V8 enforces the cap on the heap. Buffers lie outside it, so the rig ends a server that passes the other. */
+const CAP = { heap: 512 * MIB, resident: 1280 * MIB };
+export const HEAP_FLAG = `--max-old-space-size=${CAP.heap / MIB}`;
+
+const PROBE = new URL("probe.mjs", import.meta.url);
+const { append, readStream } = EventService.method;
+
+/** A server process under a cap on memory, on a schema of its own or on the database at `url`. */
+export async function startRig(url = undefined) {
+  const schema = unique();
+  if (!url) onTestFinished(() => dropSchema(schema));
+  const server = await spawnServer(["--database-url", url ?? databaseUrl(), "--schema", schema, "--token", TOKEN], {
+    env: { NODE_OPTIONS: `${HEAP_FLAG} --import=${PROBE}` },
+    stdio: ["ignore", "pipe", "pipe", "ipc"],
+  });
+  let ended: string | undefined;
+  const watchdog = setInterval(() => {
+    if (residentBytes(server.child.pid) <= CAP.resident) return;
+    ended = `it passed ${CAP.resident / MIB} MiB of resident memory`;
+    server.kill();
+  }, 25);
+  server.exited.then((how) => {
+    clearInterval(watchdog);
+    ended ??= `it ended with ${how}: ${server.stderr.slice(-3000)}`;
+  });
+  const rig = {
+    address: server.address,
+    httpUrl: server.httpUrl,
+    headers: (namespace) => ({ ...bearer(TOKEN), "factline-namespace": namespace }),
+    client: (namespace = unique("ns")) => wireClient(server.address, rig.headers(namespace)),
+    openCalls: async () => (await scrape(server, TOKEN)).factline_open_calls,
+    /** Bytes that survive a full collection, open file descriptors, and timers. */
+    async holdings() {
+      rig.expectAlive();
+      server.child.send("measure");
+      const [reply] = await Promise.race([once(server.child, "message"), server.exited.then(rig.expectAlive)]);
+      return reply;
+    },
+    expectAlive: () => expect(ended, "the server's end").toBeUndefined(),
+    /** It runs, and has logged no error and no warning of Node's. */
+    expectUnharmed() {
+      rig.expectAlive();
+      const log = `${server.stdout}${server.stderr}`.split("\n");
+      expect(log.filter((line) => /"level":(50|60|"error"|"fatal")|\b(ERROR|FATAL)\b|Warning:/.test(line))).toEqual([]);
+    },
+  };
+  // A server's death shows first as some broken call, so this adds the cause.
+  onTestFinished(rig.expectAlive);
+  return rig;
+}
+
+/** 0 where there is no /proc. */
+function residentBytes(pid) {
+  try {
+    return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) * 1024;
+  } catch {
+    return 0;
+  }
+}
+
+/**
+ * Runs `work` while another client appends, with expected versions and no retry. Each of its appends must succeed and be
+ * there afterwards. In the namespace that `work` uses, it shares commits with whatever is sent there.
+ */
+export async function withBystander(rig, namespace, work) {
+  const client = rig.client(namespace);
+  const stream = unique("bystander");
+  const failures = [];
+  let working = true;
+  let version = 0n;
+  const appendOne = async () => {
+    const expected = { case: "expectedVersion", value: version };
+    await client.call(append, { streams: [{ ...appendTo(stream).streams[0], expected }] });
+    version++;
+  };
+  await appendOne();
+  const appending = (async () => {
+    while (working) {
+      await pause(20);
+      await appendOne();
+    }
+  })().catch((error) => failures.push(error.message));
+  try {
+    await work();
+  } finally {
+    working = false;
+    await appending;
+  }
+  expect(failures, "the bystander's failed appends").toEqual([]);
+  const pages = await collect(client.open(readStream, { stream }));
+  expect(pages.flatMap(({ events }) => events)).toHaveLength(Number(version));
+  rig.expectUnharmed();
+}
