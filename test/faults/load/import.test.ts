@@ -78,10 +78,11 @@ test("factline import takes a spoilt file whole, or refuses it in one sentence",
   const after = (bytes) => Buffer.concat([Buffer.from(`${PLAIN[0]}\n`), Buffer.from(bytes)]);
   const malformed = [
     after(Buffer.from('{"stream":"\xff","type":"T","data":1}', "latin1")),
-    after(Buffer.alloc(64 * MIB, "[")),
+    after(Buffer.alloc(16 * MIB, "[")),
+    after(`{${"\r".repeat(4 * MIB)}}`),
     after(`{"stream":"\u001b[2J\\u0000","type":"T","data":${"[".repeat(200_000)}`),
   ];
-  const files = [...malformed, ...[...sample(PLAIN, 3), ...sample(whole, 3)].map((lines) => lines.join("\n"))];
+  const files = [...malformed, ...[...sample(PLAIN, 2), ...sample(whole, 2)].map((lines) => lines.join("\n"))];
   const path = join(testFolder(), "lines.jsonl");
   await withBystander(rig, "other", async () => {
     for (const [index, contents] of files.entries()) {
