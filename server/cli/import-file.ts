@@ -59,8 +59,8 @@ async function* readLines(handle: FileHandle, size: number): AsyncGenerator<File
     encoding ??= detectEncoding(bytes);
     offset += bytesRead;
     const text = rest + toUnits(bytes, encoding);
-    // A CR at the very end may be the first half of a CRLF.
-    const pieces = text.split(offset < size ? /\r*\n|\r(?!\r*$)/ : /\r*\n|\r/);
+    // A CR at the very end may be the first half of a CRLF. Runs of CRs are bounded, or they would take quadratic time.
+    const pieces = text.split(offset < size ? /\r{0,4}\n|\r(?!\r{0,3}$)/ : /\r{0,4}\n|\r/);
     rest = offset < size ? (pieces.pop() as string) : "";
     for (const piece of pieces) {
       const line = decodeLine(piece, encoding, ++number);
