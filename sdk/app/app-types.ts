@@ -52,7 +52,8 @@ export interface AppOptions<R extends Routed = Routed> extends AppDefinition<R> 
   store: Store;
 }
 
-type StateOf<R extends Routed, Type> = R extends unknown ? (Type extends R["type"] ? R["state"] : never) : never;
+/** No conditional type, which would keep an app with known routes from counting as a plain `App`. */
+type StateOf<R extends Routed, Type> = (R & { type: Type })["state"];
 
 export interface App<R extends Routed = Routed> {
   readonly store: Store;

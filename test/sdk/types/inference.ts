@@ -1,5 +1,7 @@
 // Only compiled. Each expected error must occur, or the compiler reports it.
 import {
+  type App,
+  type AppDefinition,
   aggregate,
   command,
   connect,
@@ -13,7 +15,7 @@ import {
   stateless,
   useCase,
 } from "factline";
-import { given, testApp } from "factline/testing";
+import { given, type TestApp, testApp } from "factline/testing";
 import * as v from "valibot";
 import { expectTypeOf } from "vitest";
 import { z } from "zod";
@@ -133,3 +135,10 @@ expectTypeOf(await app.loadProcess(Flow, "1")).toEqualTypeOf<{ paid: boolean } |
 const byId = ({ id }: { id: string }): string => id;
 // @ts-expect-error a state of another shape
 Flow.on(Closed, byId, () => ({ paid: 1 }));
+
+// An app with known routes goes wherever any app is wanted, and its result is then of unknown state.
+const anyApp: App = app;
+expectTypeOf((await anyApp.dispatch(open)).state).toBeUnknown();
+export const others: App[] = [createApp({ store }), await testApp({ router: routes })];
+export const anyTestApp: TestApp = await testApp({ router: routes });
+export const anyDefinition: AppDefinition = { router: routes, processes: [Flow] };
