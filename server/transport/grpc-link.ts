@@ -96,7 +96,7 @@ export class GrpcLink implements Link {
       if (this.#refusal) throw this.#refusal;
       return undefined;
     }
-    const bytes = this.#compressed?.has(sent) ? inflateRequest(sent, LONGEST_BINARY) : sent;
+    const bytes = this.#compressed?.has(sent) ? await inflateRequest(sent, LONGEST_BINARY) : sent;
     call.hold(bytes.length);
     return readRequest(this.#method.input, bytes);
   }

@@ -1,4 +1,5 @@
-import { unzipSync } from "node:zlib";
+import { promisify } from "node:util";
+import { unzip } from "node:zlib";
 import { type DescMessage, fromJsonString, type MessageShape, toBinary } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { FactlineError } from "../../sdk/errors/factline-error.js";
@@ -96,10 +97,18 @@ function countJson(json: Uint8Array): Tally {
   return tally;
 }
 
-/** It does not yield, so the gate has counted one inflated request before the next takes memory. */
-export function inflateRequest(bytes: Uint8Array, longest: number): Buffer {
+const inflate = promisify(unzip);
+let lastTurn: Promise<unknown> = Promise.resolve();
+
+/** One at a time, so that the gate has counted an inflated request before the next takes memory. */
+export async function inflateRequest(bytes: Uint8Array, longest: number): Promise<Buffer> {
+  const turn = lastTurn.then(() => inflate(bytes, { maxOutputLength: longest, chunkSize: 256 * 1024 }));
+  lastTurn = turn.then(
+    () => {},
+    () => {},
+  );
   try {
-    return unzipSync(bytes, { maxOutputLength: longest });
+    return await turn;
   } catch (error) {
     if (error instanceof RangeError) throw requestTooLarge(longest === LONGEST_BINARY ? LIMITS.request : longest);
     throw invalidField("request", "is marked as compressed, but is not gzip or deflate");

@@ -53,7 +53,7 @@ export class HttpLink implements Link {
   async receive(call: OpenCall): Promise<Request | undefined> {
     const body = await (this.#protocol.framed ? this.#nextFrame(call) : this.#wholeBody(call));
     if (!body) return undefined;
-    const bytes = body.compressed ? this.#decompress(body.bytes) : body.bytes;
+    const bytes = body.compressed ? await this.#decompress(body.bytes) : body.bytes;
     call.hold(bytes.length);
     return (this.#protocol.json ? readJsonRequest : readRequest)(this.#method.input, bytes);
   }
@@ -102,7 +102,7 @@ export class HttpLink implements Link {
     return { bytes, compressed: prefix.readUInt8(0) === 1 };
   }
 
-  #decompress(bytes: Buffer): Buffer {
+  #decompress(bytes: Buffer): Promise<Buffer> {
     const { encodingHeader } = this.#protocol;
     if (this.header(encodingHeader) !== "gzip")
       throw invalidField(encodingHeader, "must be gzip to compress a request");
