@@ -31,6 +31,8 @@ export async function restore(context: Context, namespace: string, request: Rest
   if (offset > stored)
     throw invalidField("offset", `is past the ${stored} lines that are stored; run the import again`);
   const lines = request.lines.slice(stored - offset);
+  // An empty write, so that the answer waits for a synchronous standby that the first try may have missed.
+  if (finished) await storage.transfer.restore(namespace, { exportId, offset: stored, items: [], last: true });
   if (finished || lines.length === 0) return { stored, finished };
 
   const records = lines.map((line, index) => readExportLine(line, stored + index));

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { connect } from "factline";
+import { TransferService } from "factline/proto";
 import { startServer } from "factline/server";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { openPostgresStorage } from "../../server/storage/postgres/index.js";
+import { wireClient } from "../support/wire.js";
 import { startDatabase } from "./system/database.js";
 
 // Faults that need a narrower aim than the episodes have.
@@ -22,7 +24,7 @@ async function serve(schema = newSchema()) {
   const server = await startServer({ databaseUrl: url, schema, port: 0, httpPort: 0 });
   const store = connect(server.address, { retryFor: 0 });
   onTestFinished(() => store.close().then(() => server.close()));
-  return { store, proxies, schema };
+  return { store, proxies, schema, address: server.address };
 }
 
 const outcomeOf = (call) =>
@@ -115,11 +117,27 @@ test.each(["pg_cancel_backend", "pg_terminate_backend"])(
   "after %s in the wait for the standby, neither a write nor its repeat is acknowledged without it",
   async (interrupt) => {
     await expect.poll(waitingCommits).toBe(0);
-    const { store } = await serve();
+    const { store, address } = await serve();
     await withoutStandby();
+    const { method } = TransferService;
+    const [importer, restorer] = [wireClient(address), wireClient(address)];
+    const lines = [{ number: 1n, text: '{"stream":"imported","type":"Happened"}' }];
     const event = { ...happened, id: randomUUID() };
     const schedule = { id: "later", stream: "s", event: happened, at: new Date("2999-01-01") };
-    const calls = [() => store.append("s", [event]), () => store.schedules.create(schedule, { idempotencyKey: "k" })];
+    const header = { record: "header", format: "factline-export", version: 1, id: event.id, namespace: "default" };
+    const file = [
+      { ...header, exportedAt: new Date() },
+      { record: "end", lines: 2 },
+    ].map((line) => ({ text: JSON.stringify(line) }));
+    const restore = () => restorer.call(method.restore, { exportId: event.id, lines: file });
+    const calls = [
+      () => store.append("s", [event]),
+      () => store.schedules.create(schedule, { idempotencyKey: "k" }),
+      () => importer.call(method.importEvents, { lines, idempotencyKey: "k" }),
+      // Its first two tries claim the namespace and finish, so it takes two more to repeat itself.
+      restore,
+      restore,
+    ];
     for (const call of calls.flatMap((call) => [call, call])) {
       const outcome = outcomeOf(call());
       await expect.poll(waitingCommits, { timeout: 5000 }).toBe(1);

@@ -22,6 +22,14 @@ begin
   stamp := greatest(stamp, date_trunc('milliseconds', clock_timestamp()));
 end $$;
 
+-- For a repeat, which writes nothing. Its first try may have committed here alone, if the wait for the synchronous
+-- standby was cut short. Only a transaction that wrote to the WAL waits, and a row lock is the least write that does.
+create function wait_for_standby(ns text, head bigint, request_key text) returns void language plpgsql as $$
+begin
+  perform from idempotency_keys k where k.namespace = ns and k.key = request_key for key share;
+  perform from events e where e.namespace = ns and e.position = head order by e.position for key share;
+end $$;
+
 -- The end of a stream; no row when it is absent. The planner inlines this into its caller.
 create function stream_end(ns text, stream_name text)
   returns table (version bigint, deleted boolean, recorded_at timestamptz) language sql stable

@@ -42,10 +42,7 @@ begin
   end if;
   outcome := coalesce(outcome, repeat_outcome(ns, streams));
   if outcome -> 'duplicate' = 'true' then
-    -- The first try may have committed here alone, if its wait for the synchronous standby was cut short. Only a
-    -- transaction that wrote to the WAL waits for the standby, and a row lock is the least write that does.
-    perform from idempotency_keys k where k.namespace = ns and k.key = request_key for key share;
-    perform from events e where e.namespace = ns and e.position = head order by e.position for key share;
+    perform wait_for_standby(ns, head, request_key);
   end if;
   if outcome is not null then
     return outcome;

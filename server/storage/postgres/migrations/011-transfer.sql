@@ -54,7 +54,8 @@ declare
   item_index integer := -1;
   misfit text;
 begin
-  select * into progress from imports i where i.namespace = ns;
+  -- The row lock makes a repeat wait for the standby: see wait_for_standby.
+  select * into progress from imports i where i.namespace = ns for key share;
   if not found then
     if reached > 0 or exists (select from schedules p where p.namespace = ns)
       or exists (select from snapshots s where s.namespace = ns)
@@ -101,6 +102,7 @@ declare
   misfit text;
 begin
   if exists (select from idempotency_keys k where k.namespace = ns and k.key = request_key) then
+    perform wait_for_standby(ns, head, request_key);
     return jsonb_build_object('appended', 0, 'head', head);
   end if;
   for item in select jsonb_array_elements(new_events) loop
@@ -119,6 +121,8 @@ begin
   end loop;
   if head > locked.head then
     insert into idempotency_keys (namespace, key, position, streams) values (ns, request_key, head, '[]');
+  else
+    perform wait_for_standby(ns, head, null);
   end if;
   return jsonb_build_object('appended', head - locked.head, 'head', head);
 exception when check_violation then
