@@ -13,8 +13,9 @@ import { toStatus } from "./status.js";
 
 type SendStatus = ServerInterceptingCallInterface["sendStatus"];
 
-/** The step of grpc-js that takes a frame to its message. It is not in its public types. */
+/** The steps of grpc-js that take bytes to frames, and a frame to its message. They are not in its public types. */
 interface Unframing {
+  decoder?: { write(data: Buffer): Buffer[] };
   decompressMessage?(frame: Buffer, encoding: string): Buffer;
 }
 
@@ -106,6 +107,8 @@ export class GrpcLink implements Link {
   }
 
   finish(error?: FactlineError): void {
+    // A client that keeps its side open must not keep half a request in memory, which the gate no longer counts.
+    (this.#call as Unframing).decoder = { write: () => [] };
     this.#sendStatus(error ? toStatus(error) : OK);
   }
 
