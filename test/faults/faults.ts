@@ -93,13 +93,13 @@ const LANES = [
 const FAULTS = Object.assign({}, ...LANES);
 export const FAULT_KINDS = Object.keys(FAULTS);
 
-/** How many faults each lane has besides one of each kind. Quicker lanes have more, so that any may end last. */
+/** How many faults each lane has besides one of each kind. Quicker lanes have more. */
 const EXTRA = [0, 3, 6];
 
 /** Every kind of fault at least once. The seed alone decides the order, the targets and the durations. */
 export function planFaults(seed: number) {
   const random = seeded(`${seed} faults`);
-  return LANES.map((lane, n) => {
+  const lanes = LANES.map((lane, n) => {
     const kinds = Object.keys(lane);
     return random.shuffle([...kinds, ...random.shuffle(kinds).slice(0, EXTRA[n])]).map((kind) => ({
       kind,
@@ -109,19 +109,22 @@ export function planFaults(seed: number) {
       everywhere: random.chance(0.3),
     }));
   });
+  // Recovery counts from the last fault, so consecutive seeds give each kind its turn, on every link at once.
+  const kind = FAULT_KINDS[seed % FAULT_KINDS.length];
+  const last = { kind, pause: 1000, duration: random.between(2000, 4500), target: seed, everywhere: true };
+  return { lanes, last };
 }
 
 /** Resolves when the last fault is over. */
-export async function injectFaults(plan, system, history) {
-  const lanes = await Promise.allSettled(
-    plan.map(async (lane) => {
-      for (const fault of lane) {
-        await sleep(fault.pause);
-        const began = Date.now();
-        await FAULTS[fault.kind](system, fault);
-        history.record({ is: "fault", began, ...fault });
-      }
-    }),
-  );
-  for (const lane of lanes) if (lane.status === "rejected") throw lane.reason;
+export async function injectFaults({ lanes, last }, system, history) {
+  async function inject(faults) {
+    for (const fault of faults) {
+      await sleep(fault.pause);
+      const began = Date.now();
+      await FAULTS[fault.kind](system, fault);
+      history.record({ is: "fault", began, ...fault });
+    }
+  }
+  for (const lane of await Promise.allSettled(lanes.map(inject))) if (lane.status === "rejected") throw lane.reason;
+  await inject([last]);
 }
