@@ -9,6 +9,15 @@ const STREAM_LENGTH = 100;
 /** The same for an aggregate. Emmett reads the stream for each command, so a short one is the fair case. */
 const AGGREGATE_LENGTH = 10;
 
+/** Streams for later loads to read, appended `step` events at a time. Several writers interleave them. */
+export interface Fill {
+  run: string;
+  streams: number;
+  length: number;
+  step: number;
+  writers?: number;
+}
+
 const fresh = (): string => randomUUID().slice(0, 8);
 /** The part before the dash is a category to Message DB, which locks it. */
 const streamName = (run: string, n: number): string => `cart${n % 16}-${run}${n}`;
@@ -75,18 +84,7 @@ export function loadsOf(store: Contender, target: Target) {
       );
     },
 
-    /** Stores streams for later loads to read. With a `step` below `length`, 64 streams at a time interleave. */
-    async fill({
-      run,
-      streams,
-      length,
-      step,
-    }: {
-      run: string;
-      streams: number;
-      length: number;
-      step: number;
-    }): Promise<void> {
+    async fill({ run, streams, length, step, writers = 64 }: Fill): Promise<void> {
       let next = 0;
       const writer = async (): Promise<void> => {
         for (let n = next++; n < streams; n = next++) {
@@ -94,7 +92,7 @@ export function loadsOf(store: Contender, target: Target) {
             await store.append(streamName(run, n), step, version);
         }
       };
-      await Promise.all(Array.from({ length: 64 }, writer));
+      await Promise.all(Array.from({ length: writers }, writer));
     },
 
     /** Reads whole streams, picked at random from those that `fill` stored. */
@@ -134,7 +132,7 @@ export function loadsOf(store: Contender, target: Target) {
         handled += quantity;
         if (handled === total) finish();
       });
-      await finished;
+      await Promise.race([finished, sleep(60_000, undefined, { ref: false })]);
       await stop?.();
       verify("deliveries", handled, total);
       return toSample(total, performance.now() - start, []);

@@ -3,18 +3,17 @@ import { availableParallelism, cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { startCluster } from "../test/support/postgres-cluster.js";
 import { toChart } from "./chart.js";
-import { toMarkdown } from "./report.js";
+import { round, toMarkdown } from "./report.js";
 import { Session } from "./session.js";
 import { type Outcome, WORKLOADS } from "./workloads.js";
 
 const PAGE = new URL("../docs/performance.md", import.meta.url);
 const CHART = new URL("../docs/performance.svg", import.meta.url);
 
-/** Durability is on. The rest is what any server of this size would be given, and all contenders share it. */
+/** Durability is on. No checkpoint starts by itself during a round, and the largest pools fit. */
 const POSTGRES = {
   fsync: "on",
   synchronous_commit: "on",
-  shared_buffers: "1GB",
   max_wal_size: "8GB",
   max_connections: 300,
 };
@@ -45,7 +44,8 @@ try {
     const outcome = await workload(session);
     await session.close();
     outcomes.push(outcome);
-    process.stderr.write(`Measured: ${outcome.title}\n`);
+    const rates = outcome.figures.map(({ title, rate, p50 }) => `  ${title}: ${round(rate)}/s, p50 ${round(p50)} ms\n`);
+    process.stderr.write(`${outcome.title}\n${rates.join("")}`);
   }
   const [postgres] = await cluster.admin("show server_version");
   const machine = `${availableParallelism()} cores of an ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;

@@ -33,14 +33,17 @@ export async function startRunner(adminUrl: string, contender: ContenderName, pr
   await admin`create database ${admin(database)}`;
   const databaseUrl = Object.assign(new URL(adminUrl), { pathname: database }).href;
   const profiling = (name: string): string[] =>
-    profile ? ["--cpu-prof", `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${contender}-${name}.cpuprofile`] : [];
+    profile ? ["--cpu-prof", `--cpu-prof-dir=${profile}/${contender}-${name}`] : [];
 
   const serve = [CLI, "serve", "--database-url", databaseUrl, "--port", "0", "--http-port", "0"];
   const server = served
     ? spawn(process.execPath, [...profiling("server"), ...serve], { stdio: ["ignore", "pipe", "pipe"] })
     : undefined;
   const target = { databaseUrl, address: server ? await listeningAddress(server) : "" };
-  const generator = fork(GENERATOR, { execArgv: [...process.execArgv, ...profiling("load")] });
+  const generator = fork(GENERATOR, {
+    serialization: "advanced",
+    execArgv: [...process.execArgv, ...profiling("load")],
+  });
   const ended = once(generator, "exit");
 
   const runner: Runner = {

@@ -73,7 +73,7 @@ export class Session {
   async #warmUp({ runner, trial, settings = [] }: Entry): Promise<void> {
     const seconds = this.options.seconds / 2;
     runner.setting = settings[0] ?? runner.setting;
-    await trial(runner, seconds);
+    await trial(runner, this.options.seconds * 2);
     if (settings.length < 2) return;
     const rates: number[] = [];
     for (const setting of settings) {

@@ -1,5 +1,6 @@
 import type { Setting } from "./contenders/contender.js";
 import { openSql } from "./contenders/sql.js";
+import type { Fill } from "./loads.js";
 import type { Runner } from "./runner.js";
 import type { Sample } from "./sample.js";
 import { type Figure, type Session, type Trial, toFigure } from "./session.js";
@@ -117,9 +118,10 @@ async function longRead(session: Session): Promise<Outcome> {
 async function catchUp(session: Session): Promise<Outcome> {
   const trial: Trial = (runner) => runner.run("catchUp", undefined);
   const [factline, emmett] = [await session.start("factline"), await session.start("emmett")];
-  // Each gets a log that takes it seconds, so that neither's start-up weighs much.
+  // Each gets a log that takes it seconds, so that neither's start-up weighs much. Emmett's is written by one writer:
+  // its reactor never reached the end of a log that 64 had written.
   await fill(factline, { run: "log", streams: 3000, length: 100, step: 5 });
-  await fill(emmett, { run: "log", streams: 150, length: 100, step: 5 });
+  await fill(emmett, { run: "log", streams: 100, length: 100, step: 5, writers: 1 });
   const figures = await session.measure({ runner: factline, trial }, { runner: emmett, trial, settings: PULLS });
   return {
     title: "A reactor catching up",
@@ -147,7 +149,7 @@ async function schedules(session: Session): Promise<Outcome> {
   const trial: Trial = (_, seconds) =>
     runner.run(
       "fire",
-      seconds < session.options.seconds ? { count: 2000, seconds: 2 } : { count: 10_000, seconds: 10 },
+      seconds === session.options.seconds ? { count: 10_000, seconds: 10 } : { count: 2000, seconds: 2 },
     );
   const [figure] = await session.measure({ runner, title: "Due time to watcher", trial });
   const goals: Goal[] = [{ what: "p99 lateness", value: figure.p99, unit: " ms", atMost: 100 }];
@@ -217,10 +219,7 @@ async function openTransaction(session: Session): Promise<Outcome> {
 }
 
 /** Fills a store, and does the housekeeping that autovacuum would otherwise do during a round. */
-async function fill(
-  runner: Runner,
-  options: { run: string; streams: number; length: number; step: number },
-): Promise<void> {
+async function fill(runner: Runner, options: Fill): Promise<void> {
   await runner.run("fill", options);
   const sql = openSql(runner.target.databaseUrl);
   await sql`vacuum analyze`;

@@ -25,6 +25,7 @@ export const ceiling: ContenderKind = {
     let head: number = found?.head;
     let rows: Row[] = [];
     let committed: Promise<unknown> = Promise.resolve();
+    let copying: Promise<unknown> = Promise.resolve();
 
     const insert = (batch: Row[]): Promise<unknown> =>
       sql`insert into factline.events (namespace, recorded_at, type, position, stream, version, id, data)
@@ -33,15 +34,19 @@ export const ceiling: ContenderKind = {
           ${batch.map((row) => row.version)}::bigint[], ${batch.map((row) => row.id)}::uuid[],
           ${batch.map((row) => row.json)}::text[]) r (position, stream, version, id, json)`.execute();
 
-    async function copyIn(batch: Row[]): Promise<unknown> {
+    function copyIn(batch: Row[]): Promise<unknown> {
       const start = `default\t${new Date().toISOString()}\t${EVENT_TYPE}`;
       // The benchmark's JSON holds no tab and no backslash, so it needs no escaping.
       const text = batch.map(
         (row) => `${start}\t${row.position}\t${row.stream}\t${row.version}\t${row.id}\t${row.json}\n`,
       );
-      const target = await sql`copy factline.events
-        (namespace, recorded_at, type, position, stream, version, id, data) from stdin`.writable();
-      return once(target.end(text.join("")), "finish");
+      const whole = text.join("");
+      copying = copying.then(async () => {
+        const target = await sql`copy factline.events
+          (namespace, recorded_at, type, position, stream, version, id, data) from stdin`.writable();
+        await once(target.end(whole), "finish");
+      });
+      return copying;
     }
 
     return {

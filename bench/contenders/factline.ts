@@ -27,7 +27,7 @@ export const factline: ContenderKind = {
   async open({ address, databaseUrl }) {
     const store = connect(address);
     const app = createApp({ store, router: router().route(Cart) });
-    await app.start();
+    let started: Promise<void> | undefined;
     return {
       append: (stream, count, expected) =>
         store.append(
@@ -41,7 +41,11 @@ export const factline: ContenderKind = {
         for await (const { data } of store.read(stream)) sum += (data as Item).quantity;
         return sum;
       },
-      dispatch: (id) => app.dispatch(AddItem(item(id))),
+      async dispatch(id) {
+        started ??= app.start();
+        await started;
+        return app.dispatch(AddItem(item(id)));
+      },
       async react(name, handle) {
         const counter = reactor(name).on(ItemAdded, (added) => handle(added.quantity));
         const reacting = createApp({ store, router: router(), reactors: [counter] });

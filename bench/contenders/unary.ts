@@ -12,7 +12,10 @@ export const unary: ContenderKind = {
   title: "Factline, unary gRPC",
   served: true,
   async open({ address, databaseUrl }) {
-    const client = new Client(address, credentials.createInsecure());
+    const client = new Client(address, credentials.createInsecure(), {
+      "grpc.enable_channelz": 0,
+      "grpc.enable_retries": 0,
+    });
     const send = (request: Request): Promise<unknown> =>
       new Promise((resolve, reject) => {
         client.makeUnaryRequest(
