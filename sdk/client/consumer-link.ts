@@ -44,7 +44,7 @@ export class Link {
   readonly #exchange: SubscribeExchange;
   readonly #raw: boolean;
   readonly #severalPerKey: boolean;
-  readonly #open = new Map<number, LinkedDelivery>();
+  #open = new Map<number, LinkedDelivery>();
   /** Keys that were nacked. Later deliveries of that epoch may still be on their way, until the server confirms. */
   readonly #failed = new Map<string, { epoch: bigint; position: number }>();
   #acks: bigint[] = [];
@@ -61,6 +61,8 @@ export class Link {
   receive({ deliveries }: wire.Batch): Delivery[] {
     const received: Delivery[] = [];
     if (this.#ended) return received;
+    // A long-lived Map chains each table that it outgrows to the next, which keeps answered deliveries alive.
+    if (this.#open.size === 0) this.#open = new Map();
     for (const message of deliveries) {
       if (this.#failed.size > 0 && this.#failed.get(message.key)?.epoch === message.epoch) continue;
       const delivery = new LinkedDelivery(this, message, this.#raw);

@@ -1,5 +1,6 @@
 import { FactlineError, hasReason } from "../errors/factline-error.js";
 import { orAbort } from "../flow/abort.js";
+import { Numbered } from "../flow/numbered.js";
 import {
   EventService,
   type PipelineCall,
@@ -41,7 +42,7 @@ interface Pending {
 /** One `Pipeline` RPC and the calls that it has yet to answer. */
 interface Lane {
   exchange: Exchange<typeof PipelineRequestSchema, typeof PipelineResponseSchema>;
-  sent: Map<number, Pending>;
+  sent: Numbered<Pending>;
   bytes: number;
 }
 
@@ -52,7 +53,6 @@ export class Pipeline {
   #queuedBytes = 0;
   #lane: Lane | undefined;
   #flushing = false;
-  #number = 0;
   #idleTimer: NodeJS.Timeout | undefined;
   #unsettled = 0;
   #onSettled: (() => void) | undefined;
@@ -126,10 +126,10 @@ export class Pipeline {
       taken++;
       bytes += pending.bytes;
       if (pending.signal?.aborted) continue;
-      lane.sent.set(++this.#number, pending);
+      const number = BigInt(lane.sent.add(pending));
       lane.bytes += pending.bytes;
       pending.attempts.unanswered++;
-      calls.push({ $typeName: "factline.v1.PipelineCall", number: BigInt(this.#number), call: pending.request });
+      calls.push({ $typeName: "factline.v1.PipelineCall", number, call: pending.request });
     }
     this.#queue.splice(0, taken);
     this.#queuedBytes -= bytes;
@@ -139,7 +139,7 @@ export class Pipeline {
   async #open(): Promise<Lane> {
     const lane: Lane = {
       exchange: await this.#connection.start(EventService.method.pipeline),
-      sent: new Map(),
+      sent: new Numbered(),
       bytes: 0,
     };
     this.#lane = lane;
@@ -177,9 +177,8 @@ export class Pipeline {
   }
 
   #settle(lane: Lane, { number, result }: PipelineResult): void {
-    const pending = lane.sent.get(Number(number));
+    const pending = lane.sent.take(Number(number));
     if (!pending) return;
-    lane.sent.delete(Number(number));
     lane.bytes -= pending.bytes;
     if (result.case !== "error") {
       pending.attempts.unanswered--;

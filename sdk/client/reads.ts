@@ -1,6 +1,7 @@
 import { hasReason } from "../errors/factline-error.js";
 import { flatten } from "../flow/flatten.js";
 import { EventService, type ReadStreamRequest, type ReadStreamResponse } from "../gen/factline/v1/events_pb.js";
+import type { RecordedEvent as WireEvent } from "../gen/factline/v1/shared_pb.js";
 import { toUint64 } from "../wire/scalars.js";
 import type { CallOptions, Connection } from "./connection.js";
 import { type Filter, fromWireEvent, type RecordedEvent, toWireFilters } from "./events.js";
@@ -80,12 +81,13 @@ class Progress {
   }
 }
 
-function toEventRead(pages: AsyncIterable<RecordedEvent[]>): EventRead {
+function toEventRead(pages: AsyncIterable<WireEvent[]>, raw: boolean | undefined): EventRead {
+  const convert = (event: WireEvent): RecordedEvent => fromWireEvent(event, raw);
   return {
-    [Symbol.asyncIterator]: () => flatten(pages),
+    [Symbol.asyncIterator]: () => flatten(pages, convert),
     async toArray(): Promise<RecordedEvent[]> {
       const all: RecordedEvent[] = [];
-      for await (const page of pages) all.push(...page);
+      for await (const page of pages) all.push(...page.map(convert));
       return all;
     },
   };
@@ -99,7 +101,7 @@ export function readStream(
 ): EventRead {
   const { backward = false, raw, signal } = options;
 
-  async function* pages(): AsyncGenerator<RecordedEvent[]> {
+  async function* pages(): AsyncGenerator<WireEvent[]> {
     const progress = new Progress(options);
     if (progress.done) return;
     const request = (): ReadStreamRequest => ({
@@ -110,10 +112,10 @@ export function readStream(
       limit: progress.limit,
       batchSize: 0,
     });
-    const take = ({ events }: ReadStreamResponse): RecordedEvent[] => {
+    const take = ({ events }: ReadStreamResponse): WireEvent[] => {
       const last = events.at(-1);
       if (last) progress.pass(events.length, Number(last.version));
-      return events.map((event) => fromWireEvent(event, raw));
+      return events;
     };
 
     // Most streams fit one page, which the pipeline fetches without an RPC of its own.
@@ -132,13 +134,13 @@ export function readStream(
       }
     }
   }
-  return toEventRead(pages());
+  return toEventRead(pages(), raw);
 }
 
 export function readAll(connection: Connection, options: ReadAllOptions): NamespaceRead {
   const { backward = false, raw, signal } = options;
 
-  async function* pages(): AsyncGenerator<RecordedEvent[]> {
+  async function* pages(): AsyncGenerator<WireEvent[]> {
     const filters = toWireFilters(options.filter);
     const progress = new Progress(options);
     const retry = connection.retry(signal);
@@ -148,7 +150,7 @@ export function readAll(connection: Connection, options: ReadAllOptions): Namesp
         for await (const { events, position } of connection.stream(EventService.method.readAll, request, signal)) {
           retry.reset();
           progress.pass(events.length, Number(position));
-          yield events.map((event) => fromWireEvent(event, raw));
+          yield events;
           read.position = Number(position);
         }
         return;
@@ -157,14 +159,14 @@ export function readAll(connection: Connection, options: ReadAllOptions): Namesp
       }
     }
   }
-  const read = { ...toEventRead(pages()), position: 0 };
+  const read = { ...toEventRead(pages(), raw), position: 0 };
   return read;
 }
 
 export function watch(connection: Connection, options: WatchOptions): Watch {
   const { raw, signal } = options;
 
-  async function* pages(): AsyncGenerator<RecordedEvent[]> {
+  async function* pages(): AsyncGenerator<WireEvent[]> {
     const filters = toWireFilters(options.filter);
     let after = options.after === undefined ? undefined : toUint64(options.after, "after");
     const retry = connection.retry(signal, true);
@@ -178,7 +180,7 @@ export function watch(connection: Connection, options: WatchOptions): Watch {
           )) {
             retry.reset();
             after = position;
-            yield events.map((event) => fromWireEvent(event, raw));
+            yield events;
           }
         } catch (error) {
           await retry.after(error);
@@ -193,9 +195,9 @@ export function watch(connection: Connection, options: WatchOptions): Watch {
   const source = pages();
   const ready = source.next().then(() => {});
   ready.catch(() => {});
-  async function* started(): AsyncGenerator<RecordedEvent[]> {
+  async function* started(): AsyncGenerator<WireEvent[]> {
     await ready;
     yield* source;
   }
-  return { ready, [Symbol.asyncIterator]: () => flatten(started()) };
+  return { ready, [Symbol.asyncIterator]: () => flatten(started(), (event) => fromWireEvent(event, raw)) };
 }

@@ -1,10 +1,11 @@
 /**
  * Iterates the items of pages. An async generator would cost several promises an item;
- * this costs one. Leaving the loop ends `pages`.
+ * this costs one. Each item is converted only when it is asked for, so the result dies young. Leaving the loop
+ * ends `pages`.
  */
-export function flatten<T>(pages: AsyncIterable<readonly T[]>): AsyncIterableIterator<T> {
+export function flatten<S, T>(pages: AsyncIterable<readonly S[]>, convert: (item: S) => T): AsyncIterableIterator<T> {
   const source = pages[Symbol.asyncIterator]();
-  let page: readonly T[] = [];
+  let page: readonly S[] = [];
   let index = 0;
   let refilling: Promise<boolean> | undefined;
 
@@ -23,7 +24,7 @@ export function flatten<T>(pages: AsyncIterable<readonly T[]>): AsyncIterableIte
   const iterator: AsyncIterableIterator<T> = {
     [Symbol.asyncIterator]: () => iterator,
     next(): Promise<IteratorResult<T>> {
-      if (index < page.length) return Promise.resolve({ done: false, value: page[index++] as T });
+      if (index < page.length) return Promise.resolve({ done: false, value: convert(page[index++] as S) });
       refilling ??= refill();
       return refilling.then((more) => (more ? iterator.next() : { done: true, value: undefined }));
     },

@@ -3,8 +3,10 @@ import type { Context } from "../context.js";
 import { eventSize } from "../storage/event.js";
 import type { Append, AppendResult, GroupResult } from "../storage/event-storage.js";
 
-/** A group stops growing here, so that one statement stays well inside its deadline. */
-const GROUP_BYTES = 2 * 1024 * 1024;
+/** A group stops growing here. Larger ones gain nothing, and leave the clients idle while they commit. */
+const GROUP_BYTES = 512 * 1024;
+/** Fewer appends than this are not worth a second commit. */
+const LEAST_SPLIT = 24;
 /** Past this much waiting work, over all namespaces, new appends are refused. */
 const QUEUE_BYTES = 128 * 1024 * 1024;
 
@@ -36,6 +38,7 @@ export class Committer {
   readonly #queues = new Map<string, Waiting[]>();
   readonly #draining = new Set<Promise<void>>();
   #bytes = 0;
+  #lastCommit = { start: 0, end: 0 };
 
   constructor(context: Context, onCommit: CommitListener) {
     this.#context = context;
@@ -66,12 +69,23 @@ export class Committer {
     this.#queues.set(namespace, queue);
     // Lets the rest of the message that brought the first append join its group.
     await Promise.resolve();
-    while (queue.length > 0) {
-      const outage = await this.#commit(namespace, takeGroup(queue));
+    for (let most = this.#firstGroupSize(queue.length); queue.length > 0; most = queue.length) {
+      const start = performance.now();
+      const outage = await this.#commit(namespace, takeGroup(queue, most));
+      this.#lastCommit = { start, end: performance.now() };
       // Those behind would each wait out the same failure. Their clients can try another server now.
       if (outage) this.#fail(queue.splice(0), outage);
     }
     this.#queues.delete(namespace);
+  }
+
+  /**
+   * Writers that wait for their answers fall into step: all are in one group, and the database idles while they think.
+   * If it has idled for long, compared with a commit, they are split in two, and from then on take turns.
+   */
+  #firstGroupSize(waiting: number): number {
+    const { start, end } = this.#lastCommit;
+    return waiting >= LEAST_SPLIT && performance.now() - end > (end - start) / 2 ? Math.ceil(waiting / 2) : waiting;
   }
 
   /** Answers every append of the group. Gives the error if the storage was unavailable. */
@@ -120,11 +134,11 @@ export class Committer {
   }
 }
 
-function takeGroup(queue: Waiting[]): Waiting[] {
+function takeGroup(queue: Waiting[], most: number): Waiting[] {
   let bytes = 0;
   const end = queue.findIndex((waiting) => {
     bytes += waiting.bytes;
     return bytes > GROUP_BYTES;
   });
-  return queue.splice(0, end === -1 ? queue.length : Math.max(1, end));
+  return queue.splice(0, end === -1 ? most : Math.max(1, Math.min(end, most)));
 }

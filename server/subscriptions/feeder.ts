@@ -72,7 +72,7 @@ export class Feeder {
   }
 
   get #pageSize(): number {
-    return Math.max(32, Math.floor(this.#settings.budget() / 2048));
+    return Math.max(32, Math.floor(this.#settings.budget() / 8192));
   }
 
   async #scan(): Promise<void> {

@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers/promises";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { invalidField } from "../../sdk/errors/fields.js";
 import { Mailbox } from "../../sdk/flow/mailbox.js";
@@ -111,6 +112,11 @@ export async function* servePipeline(
 
   try {
     for (let ready = await answers.take(); ready.length > 0; ready = await answers.take()) {
+      if (running > 0) {
+        // More may be ready within this turn of the event loop, and a message costs more than many results.
+        await setImmediate();
+        if (answers.size > 0) ready = ready.concat(await answers.take());
+      }
       for (const batch of bySize(ready)) {
         yield { results: batch.map(({ number, result }) => ({ number, result })) };
         for (const { weight } of batch) load -= weight;

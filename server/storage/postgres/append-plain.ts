@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import type { NewEvent } from "../event.js";
 import type { Append, Expectation, GroupResult } from "../event-storage.js";
 import type { Database } from "./database.js";
@@ -13,8 +14,8 @@ interface StreamPlan {
   count: number;
 }
 
-const STATEMENT =
-  "select SCHEMA.append_plain($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15) as result";
+const STATEMENT = `select SCHEMA.append_plain($1, $2, $3, $4, $5, $6, $7, $8,
+  coalesce(convert_to($9, 'UTF8'), $10), $11, $12, $13, $14, $15, $16) as result`;
 
 /** Commits a group in which every append is plain and succeeds. For any other, it writes nothing and gives nothing. */
 export async function appendPlain(
@@ -42,6 +43,9 @@ export async function appendPlain(
     }
   }
 
+  const payloads = Buffer.concat(events.map((event) => event.data));
+  // The driver sends bytea as hex, which costs more than all else here. What Postgres accepts as text goes as it is.
+  const isText = isUtf8(payloads) && !payloads.includes(0);
   let end = 0;
   const [row] = await database.write<{ result: (number | string)[] | null }>(STATEMENT, [
     namespace,
@@ -52,7 +56,8 @@ export async function appendPlain(
     `{${events.map((event) => event.id)}}`,
     textArray(events.map((event) => event.type)),
     `{${events.map((event) => (end += event.data.length))}}`,
-    Buffer.concat(events.map((event) => event.data)),
+    isText ? payloads : null,
+    isText ? null : payloads,
     sparseColumn(events, contentTypeColumn),
     sparseColumn(events, (event) => metadataColumn(event.metadata)),
     sparseColumn(events, (event) => event.correlationId || undefined),

@@ -43,6 +43,9 @@ const END_STRANDED = `
 
 const BIGINT_AS_NUMBER = { to: 20, from: [20], serialize: String, parse: Number, decode: decodeInteger };
 
+/** Lets a statement take UTF-8 bytes for a text parameter, with no string made of them. */
+const TEXT_OR_BYTES = { to: 25, serialize: (value: unknown) => (value instanceof Uint8Array ? value : String(value)) };
+
 export async function openDatabase(url: string, schemaName: string): Promise<Database> {
   if (!/^[a-z_][a-z0-9_]{0,62}$/.test(schemaName)) {
     throw new StartError("The schema name must be up to 63 lower-case letters, digits and underscores.");
@@ -56,7 +59,7 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
     if (notice.routine === "SyncRepWaitForLSN") cancelledWaits++;
   };
   // One statement a connection: one that waits must not hold up others pipelined behind it.
-  const common = { max_pipeline: 1, onnotice };
+  const common = { max_pipeline: 1, scheduler: false, onnotice };
   // A pooler passes on no settings, so there the driver has to cancel.
   const deadline = pooled
     ? { query_timeout: STATEMENT_TIMEOUT, cancel_timeout: 1 }
@@ -106,7 +109,7 @@ function connect(url: string, options: postgres.Options<Record<string, never>>):
     fetch_types: false,
     backoff: (attempt: number) => backoff(attempt + 1) / 1000,
     ...options,
-    types: { bigint: BIGINT_AS_NUMBER },
+    types: { bigint: BIGINT_AS_NUMBER, text: TEXT_OR_BYTES as unknown as postgres.PostgresType },
   }) as unknown as Sql;
 }
 

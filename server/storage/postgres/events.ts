@@ -1,5 +1,6 @@
 import { eventSize, type RecordedEvent, record } from "../event.js";
 import type { EventStorage, StreamInfo } from "../event-storage.js";
+import { type Filter, matches } from "../filter.js";
 import { PAGE_BYTES, type Page, type Range } from "../page.js";
 import { streamDeleted, streamNotFound, wrongExpectedVersion } from "../refusals.js";
 import { appendEach } from "./append-each.js";
@@ -46,11 +47,11 @@ export function createPostgresEvents(database: Database): EventStorage {
       // Without a match, the outer join leaves one row that says only how far the search went.
       const rows = await database.query<EventRow & { scanned: number }>(
         `select m.scanned, e.* from SCHEMA.matching_positions($1, $2, $3, $4, $5, $6) m
-          left join lateral SCHEMA.read_positions($1, m.positions, $7) e on true`,
+          left join lateral SCHEMA.read_found($1, m.positions, $5, $7) e on true`,
         [namespace, filters, low, high, backward, limit, PAGE_BYTES],
       );
       const first = rows[0] as (typeof rows)[number];
-      return toPage(first.position === null ? [] : rows, "position", limit, first.scanned);
+      return toPage(first.position === null ? [] : rows, "position", limit, first.scanned, filters);
     },
 
     async readPositions(namespace, positions) {
@@ -89,13 +90,21 @@ function farEnd({ low, high, backward }: Range): number {
 }
 
 /** `end` is how far the range was scanned, unless a limit cut the page short. */
-function toPage(rows: EventRow[], order: "version" | "position", limit: number, end: number): Page {
+function toPage(
+  rows: EventRow[],
+  order: "version" | "position",
+  limit: number,
+  end: number,
+  filters: readonly Filter[] = [],
+): Page {
   const events: RecordedEvent[] = [];
   let bytes = 0;
   for (const row of rows) {
     const event = fromEventRow(row);
-    events.push(event);
-    bytes += eventSize(event);
+    if (matches(filters, event)) {
+      events.push(event);
+      bytes += eventSize(event);
+    }
     if (events.length >= limit || bytes >= PAGE_BYTES || row.bytes >= PAGE_BYTES)
       return { events, scanned: row[order] };
   }

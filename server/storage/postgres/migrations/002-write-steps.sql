@@ -7,6 +7,8 @@
 -- Makes this transaction the namespace's only writer, so that position order is commit order.
 -- Gives the head, and the time to record new events with.
 create function lock_namespace(ns text, out head bigint, out stamp timestamptz) language plpgsql as $$
+declare
+  locked text;
 begin
   -- Under a stricter level the snapshot would be older than the lock, and the head stale.
   if current_setting('transaction_isolation') <> 'read committed' then
@@ -15,7 +17,8 @@ begin
   if current_setting('synchronous_commit') = 'off' then
     perform set_config('synchronous_commit', 'on', true);
   end if;
-  perform pg_advisory_xact_lock(hashtextextended(ns, 'events'::regclass::oid::bigint));
+  -- An assignment needs no executor, where "perform" would start one.
+  locked := pg_advisory_xact_lock(hashtextextended(ns, 'events'::regclass::oid::bigint));
   select e.position, e.recorded_at into head, stamp
     from events e where e.namespace = ns order by e.position desc limit 1;
   head := coalesce(head, 0);

@@ -36,6 +36,20 @@ begin
       where namespace = ns and position between p and p order by position limit 1) e'));
 end $make$;
 
+-- The events at positions that a search has found. Where they are most of their range, one scan of the range is
+-- cheaper than a look-up for each, and the caller drops the few that do not match.
+create function read_found(ns text, positions bigint[], backward boolean, most_bytes bigint) returns setof event_row
+  language sql stable
+begin atomic
+  select e.* from (select least(positions[1], positions[cardinality(positions)]) as low,
+      greatest(positions[1], positions[cardinality(positions)]) as high) r,
+    lateral (
+      select * from read_all(ns, r.low, r.high, backward, 2 * cardinality(positions), most_bytes)
+        where r.high - r.low < 1.25 * cardinality(positions)
+      union all
+      select * from read_positions(ns, positions, most_bytes) where r.high - r.low >= 1.25 * cardinality(positions)) e;
+end;
+
 create function read_head(ns text) returns bigint language plpgsql stable set search_path from current set jit = off
   set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off as $$
 begin

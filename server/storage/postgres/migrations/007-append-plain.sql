@@ -19,7 +19,10 @@ begin
   bases := array(
     select case when e.deleted is not true and expectation_holds(s.expected, coalesce(e.version, 0))
       then coalesce(e.version, 0) else -1 end
-    from unnest(names, expected) s (name, expected) left join lateral stream_end(ns, s.name) e on true);
+    from unnest(names, expected) s (name, expected) left join lateral (
+      -- stream_end, with a floor: an index scan looks at every entry of its page that is within its bounds.
+      select version, type = '$deleted' as deleted from events
+      where namespace = ns and stream = s.name and version >= s.expected order by version desc limit 1) e on true);
   if -1 = any(bases) then
     return null;
   end if;
