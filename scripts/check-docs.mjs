@@ -1,6 +1,6 @@
 // Type-checks every ```ts block of the README and the docs, each as a module of its own, against the built package.
 import { spawnSync } from "node:child_process";
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 
 const BLOCK = /^[ \t]*```(?:ts|typescript)(?: [^\n]*)?\n(.*?)^[ \t]*```/gms;
@@ -17,7 +17,7 @@ const compilerOptions = {
 };
 
 const docs = readdirSync("docs", { recursive: true }).map((name) => `docs/${name}`);
-const pages = ["README.md", ...docs].filter((page) => page.endsWith(".md") && existsSync(page));
+const pages = ["README.md", ...docs].filter((page) => page.endsWith(".md"));
 const blocks = pages.flatMap((page) => {
   const text = readFileSync(page, "utf8");
   return [...text.matchAll(BLOCK)].map(({ 1: code, index }) => {

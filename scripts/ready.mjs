@@ -19,7 +19,6 @@ function isInstalled(folder, lock) {
 }
 
 function install(folder) {
-  if (!existsSync(join(folder, "package.json"))) return;
   const lock = readJson(join(folder, "package-lock.json"));
   if (isInstalled(folder, lock)) return;
   // No dependency needs its install script. The other flags undo those of the npm command that led here.

@@ -1,6 +1,14 @@
 export { type Aggregate, type AggregateOptions, aggregate } from "./aggregates/aggregate.js";
 export { type Lifespan, type Stay, stateless } from "./aggregates/lifespan.js";
-export type { Answer, CommandContext, Decider, Handler, Routed, SnapshotOptions } from "./aggregates/model.js";
+export type {
+  Answer,
+  CommandContext,
+  Decider,
+  Handler,
+  Identity,
+  Routed,
+  SnapshotOptions,
+} from "./aggregates/model.js";
 export type { AsOf } from "./aggregates/replay.js";
 export { type DecisionOptions, type Draft, decision, type UseCaseOptions, useCase } from "./aggregates/use-case.js";
 export { createApp } from "./app/app.js";
@@ -28,10 +36,11 @@ export type { TlsOptions } from "./client/grpc-channel.js";
 export type { Listing } from "./client/listing.js";
 export type { EventRead, NamespaceRead, ReadAllOptions, ReadOptions, Watch, WatchOptions } from "./client/reads.js";
 export type { Missed, NewSchedule, PendingSchedule, ScheduleKey, When } from "./client/schedule-messages.js";
-export type { NewSnapshot, Snapshot } from "./client/snapshots.js";
+export type { Schedules } from "./client/schedules.js";
+export type { NewSnapshot, Snapshot, Snapshots } from "./client/snapshots.js";
 export type { Store } from "./client/store.js";
-export type { StreamInfo } from "./client/streams.js";
-export type { ParkedKey, SubscriptionInfo } from "./client/subscriptions.js";
+export type { StreamInfo, Streams } from "./client/streams.js";
+export type { ParkedKey, SubscriptionInfo, Subscriptions } from "./client/subscriptions.js";
 export { type ErrorDetails, FactlineError, type Reason } from "./errors/factline-error.js";
 export { type AnyCommand, type CommandDefinition, command } from "./messages/command.js";
 export { DispatchError, type Rejection, reject } from "./messages/dispatch-error.js";
@@ -71,7 +80,7 @@ export type {
   Outcome,
 } from "./routing/dispatch-types.js";
 export type { PublishOptions, PublishResult } from "./routing/publish.js";
-export { type RouteOptions, type Router, router } from "./routing/router.js";
+export { type AnyRouter, type RouteOptions, type Router, router } from "./routing/router.js";
 export { validation } from "./routing/validation.js";
-export type { Due } from "./scheduling/stored-command.js";
+export type { Due, StoredCommand } from "./scheduling/stored-command.js";
 export type { Span } from "./time/span.js";

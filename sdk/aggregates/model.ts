@@ -48,7 +48,7 @@ export interface SnapshotOptions {
   /** Take a snapshot once this many events have come since the last. Default: only to hibernate. */
   every?: number;
   /** Raise it when the state's shape or an `apply` changes; older snapshots are then ignored. Default: 1. */
-  version?: number;
+  schemaVersion?: number;
 }
 
 export type Apply = (state: unknown, event: Data, command: Data) => unknown;

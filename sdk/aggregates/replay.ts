@@ -59,7 +59,7 @@ export async function loadInstance(
   stream: string,
   { snapshots, upTo, signal }: LoadSettings,
 ): Promise<Instance> {
-  const schemaVersion = model.snapshots?.version ?? 1;
+  const schemaVersion = model.snapshots?.schemaVersion ?? 1;
   const snapshot = snapshots ? await store.snapshots.read(stream, model.kind, { schemaVersion, signal }) : undefined;
   if (snapshot && isRecord(snapshot.data) && "state" in snapshot.data && snapshot.version <= (upTo ?? Infinity)) {
     const { version } = snapshot;
@@ -78,7 +78,7 @@ export async function loadInstance(
 }
 
 export function recordSnapshot(store: Store, { model, stream, state, version }: Instance): Promise<void> {
-  const schemaVersion = model.snapshots?.version ?? 1;
+  const schemaVersion = model.snapshots?.schemaVersion ?? 1;
   return store.snapshots.record({ stream, kind: model.kind, version, schemaVersion, data: { state } });
 }
 

@@ -40,7 +40,7 @@ export interface AppDefinition<R extends Routed = Routed> {
   /** The most instances in the cache. Default: 10,000. */
   cacheSize?: number;
   /** How often a command is decided, when others keep appending first, before it fails. Default: 100. */
-  attempts?: number;
+  maxAttempts?: number;
   /** For a scheduled command that is rejected or fails. Default: back off, and park it after 8 attempts. */
   onScheduledFailure?: FailurePolicy<ScheduledFailure>;
   /** Default: JSON Lines on standard error. */
@@ -57,8 +57,8 @@ type StateOf<R extends Routed, Type> = (R & { type: Type })["state"];
 
 export interface App<R extends Routed = Routed> {
   readonly store: Store;
-  /** Checks the definition, and resolves once every reactor, projection and process is subscribed. */
-  start(): Promise<void>;
+  /** Checks the definition, and resolves once every reactor, projection and process is subscribed. An abort stops it. */
+  start(options?: CallOptions): Promise<void>;
   /** Lets running handlers and commands finish. After `timeout` (default: 30 s) it aborts the handlers' signals. */
   stop(options?: { timeout?: Span }): Promise<void>;
 
@@ -81,7 +81,7 @@ export interface App<R extends Routed = Routed> {
     options?: AsOf & CallOptions,
   ): Promise<{ state: State; version: number }>;
   /** The state of a process's instance, or `undefined` when it is not running. */
-  loadProcess<State>(process: ProcessManager<State>, id: string): Promise<State | undefined>;
+  loadProcess<State>(process: ProcessManager<State>, id: string, options?: CallOptions): Promise<State | undefined>;
 
   /** Validates a command now, and dispatches it when it is due. */
   schedule(name: string, command: CommandMessage<R["type"]>, due: Due & ScheduleOptions): Promise<void>;
@@ -93,12 +93,12 @@ export interface App<R extends Routed = Routed> {
   /** Gives false when the app has no pending command of that name. */
   cancelSchedule(name: string, options?: CallOptions): Promise<boolean>;
   /** The pending commands of the app, its aggregates and the processes, soonest first; by default 1,000 at most. */
-  upcoming(options?: CallOptions & { before?: Date; limit?: number }): Promise<UpcomingCommand[]>;
+  upcoming(options?: CallOptions & { dueBefore?: Date; limit?: number }): Promise<UpcomingCommand[]>;
   /** Fires all of the namespace's schedules that are due by `until`, and waits (default: 30 s) for their commands. */
   runDue(until: Date, options?: CallOptions & { timeout?: Span }): Promise<{ fired: number; behind: string[] }>;
 
-  /** Runs a reactor's `beforeReset`, and has its events past `after` (default: 0) come again. */
-  reset(reactor: Subscriber<"reactor">, options?: { after?: number }): Promise<void>;
+  /** Runs a reactor's `beforeReset`, and has its events past `after` (default: 0) come again. An abort ends only the wait. */
+  reset(reactor: Subscriber<"reactor">, options?: CallOptions & { after?: number }): Promise<void>;
   /** Empties a projection, and resolves once it has caught up again, parked keys aside. */
   rebuild(projection: Subscriber<"projection">, options?: CallOptions): Promise<void>;
 }

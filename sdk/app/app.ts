@@ -4,6 +4,7 @@ import { type AsOf, loadAtTime, loadInstance } from "../aggregates/replay.js";
 import { type CallOptions, cancelled } from "../client/connection.js";
 import type { Store } from "../client/store.js";
 import { invalidField } from "../errors/fields.js";
+import { orAbort } from "../flow/abort.js";
 import { DispatchError } from "../messages/dispatch-error.js";
 import { SPEC } from "../messages/message.js";
 import { readLast } from "../processes/turn.js";
@@ -65,15 +66,20 @@ export function assembleApp(options: AppOptions, environment: Environment): App 
 
   const app: App = {
     store,
-    start: () =>
-      inTurn(async () => {
+    start({ signal } = {}) {
+      const starting = inTurn(async () => {
         if (runtime) return;
         runtime = new Runtime(options, environment, app);
         await runtime.start().catch(async (error) => {
           await stop(30_000);
           throw error;
         });
-      }),
+      });
+      return orAbort(starting, signal, () => {
+        void app.stop();
+        return cancelled(signal);
+      });
+    },
     async stop({ timeout = "30s" } = {}) {
       const grace = toMillis(timeout, "timeout");
       // Out of turn, because a start that waits for a lost server would otherwise never make way.
@@ -86,7 +92,8 @@ export function assembleApp(options: AppOptions, environment: Environment): App 
       (runtime?.dispatcher.dispatch(command, given) ?? Promise.resolve(notRunning())) as never,
     publish: (events, given = {}) => running(({ settings }) => publish(settings, events, given)),
     load: (aggregate, id, given = {}) => running((current) => load(current, aggregate, String(id), given)),
-    loadProcess: async ({ name }, id) => (await readLast(store, name, id)).step?.state as never,
+    loadProcess: async ({ name }, id, { signal } = {}) =>
+      (await readLast(store, name, id, signal)).step?.state as never,
 
     schedule: (name, command, due) =>
       running(({ scheduled }) => scheduled.create([{ ...due, name, command }], { ...due })),
@@ -98,7 +105,12 @@ export function assembleApp(options: AppOptions, environment: Environment): App 
         scheduled.runDue(until, settings.followers, Date.now() + toMillis(timeout, "timeout"), signal),
       ),
 
-    reset: (reactor, { after = 0 } = {}) => running((current) => current.reset(reactor, after)),
+    reset: (reactor, { after = 0, signal } = {}) =>
+      orAbort(
+        running((current) => current.reset(reactor, after)),
+        signal,
+        () => cancelled(signal),
+      ),
     async rebuild(projection, { signal } = {}) {
       await running((current) => current.reset(projection, 0));
       await untilCaughtUp(store, projection.name, signal, () => runtime !== undefined);

@@ -51,7 +51,7 @@ export class Runtime {
     const own = subscribers.map((subscriber) => subscriber[SPEC].follower);
     this.settings = {
       ...{ store, appName, defaults, logger, routes, clock, activity, upcast },
-      attempts: checkCount(options.attempts ?? 100, "attempts"),
+      attempts: checkCount(options.maxAttempts ?? 100, "maxAttempts"),
       instances: new Instances(store, clock, logger, checkCount(options.cacheSize ?? 10_000, "cacheSize")),
       followers: new Followers(store, own),
     };

@@ -77,13 +77,13 @@ export class ScheduledCommands {
   }
 
   async upcoming({
-    before,
+    dueBefore,
     limit = 1000,
     signal,
-  }: CallOptions & { before?: Date; limit?: number }): Promise<UpcomingCommand[]> {
+  }: CallOptions & { dueBefore?: Date; limit?: number }): Promise<UpcomingCommand[]> {
     const own = scheduleId(this.appName, "");
     const found: UpcomingCommand[] = [];
-    for await (const { id, name, event, nextAt, cron } of this.store.schedules.list({ dueBefore: before, signal })) {
+    for await (const { id, name, event, nextAt, cron } of this.store.schedules.list({ dueBefore, signal })) {
       if (found.length >= limit) break;
       const prefix = [own, PROCESS].find((start) => id.startsWith(start));
       if (prefix === undefined) continue;

@@ -18,6 +18,12 @@ export const SPEC: unique symbol = Symbol("factline.spec");
 /** Streams, types, subscriptions, schedules and metadata that start with this are the SDK's own. */
 export const OWN = "factline.";
 
+/** Reactors pass over the SDK's own streams, so a user's events must not go there. */
+export function checkUserStream(stream: string): string {
+  if (stream.startsWith(OWN)) throw invalidField("stream", `must not start with ${OWN}, which marks the SDK's own`);
+  return stream;
+}
+
 export interface CommandMessage<Type extends string = string, Payload = unknown> {
   readonly kind: "command";
   readonly type: Type;

@@ -22,8 +22,8 @@ interface Last {
   version: number;
 }
 
-export async function readLast(store: Store, process: string, id: string): Promise<Last> {
-  const [event] = await store.read(streamOf(process, id), { backward: true, limit: 1 }).toArray();
+export async function readLast(store: Store, process: string, id: string, signal?: AbortSignal): Promise<Last> {
+  const [event] = await store.read(streamOf(process, id), { backward: true, limit: 1, signal }).toArray();
   return { step: event && recordOf<Step>(event), version: event?.version ?? 0 };
 }
 

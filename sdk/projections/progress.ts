@@ -2,7 +2,9 @@ import type { Sql, TransactionSql } from "postgres";
 import type { Store } from "../client/store.js";
 import { hasReason } from "../errors/factline-error.js";
 import { invalidField } from "../errors/fields.js";
-import { FORMAT } from "../scheduling/stored-command.js";
+
+/** The version of the progress tables. */
+const FORMAT = 1;
 
 const TABLES = `
   create table if not exists factline_projections (
@@ -79,7 +81,7 @@ export class Progress {
       const [[format, number, rewinding, replayTo] = []] =
         await tx`select format, generation, rewinding, replay_to::text
         from factline_projections where namespace = ${namespace} and name = ${name} for update`.values();
-      if (format !== FORMAT) throw invalidField(name, `has progress of the format ${format}; upgrade factline`);
+      if (format > FORMAT) throw invalidField(name, `has progress of the format ${format}; upgrade factline`);
       if (rewinding) {
         await store.subscriptions.delete(name).catch((error) => {
           if (!hasReason(error, "SUBSCRIPTION_NOT_FOUND")) throw error;

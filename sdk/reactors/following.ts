@@ -21,7 +21,7 @@ export interface FollowOptions {
 
 export type OneOrMore<E> = E | readonly E[];
 
-export function specsOf(events: OneOrMore<AnyEvent>): EventSpec[] {
+function specsOf(events: OneOrMore<AnyEvent>): EventSpec[] {
   return [events].flat().map((event) => {
     if (event?.[SPEC]?.kind !== "event") throw invalidField("event", "must be a definition that event() gave");
     return event[SPEC];

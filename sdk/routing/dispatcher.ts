@@ -5,7 +5,7 @@ import { invalidField, quote } from "../errors/fields.js";
 import { onAbort } from "../flow/abort.js";
 import { DispatchError, toDispatchError } from "../messages/dispatch-error.js";
 import { fillDefaults } from "../messages/fields.js";
-import { asMessage, Message } from "../messages/message.js";
+import { asMessage, checkUserStream, Message } from "../messages/message.js";
 import type { StoredCommand } from "../scheduling/stored-command.js";
 import { type Clock, systemClock } from "../time/clock.js";
 import { toMillis } from "../time/span.js";
@@ -166,7 +166,7 @@ export class Dispatcher implements Host {
       const fail = (error: unknown): void => resolve(toDispatchError(error, flight.command.type));
       try {
         const id = identify(route.identity, flight.command);
-        const stream = route.prefix + id;
+        const stream = checkUserStream(route.prefix + id);
         const consistency = options.consistency ?? route.consistency;
         const finding = consistency === "eventual" ? undefined : followers.resolve(consistency);
         finding?.catch(() => {});

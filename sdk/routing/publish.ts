@@ -1,7 +1,8 @@
 import { commandKey } from "../aggregates/repeat.js";
+import { checkString } from "../client/payload.js";
 import { toNewEvent } from "../messages/envelope.js";
 import type { EventSpec } from "../messages/event.js";
-import { asMessage, type EventMessage } from "../messages/message.js";
+import { asMessage, checkUserStream, type EventMessage } from "../messages/message.js";
 import { toMillis } from "../time/span.js";
 import { causes, envelopeOf } from "./cause.js";
 import type { DispatchOptions } from "./dispatch-types.js";
@@ -39,7 +40,7 @@ export async function publish(
   const events = [given]
     .flat()
     .map((event) => toNewEvent(asMessage<EventSpec>(event, "event").validated(seen), envelope));
-  const stream = options.stream ?? `published-${events[0]?.type ?? ""}`;
+  const stream = checkUserStream(checkString(options.stream ?? `published-${events[0]?.type ?? ""}`, "stream"));
   const awaited = await followers.resolve(options.consistency ?? defaults.consistency ?? "eventual");
   const idempotencyKey = commandId === undefined ? undefined : commandKey(commandId);
   const { position, streams, duplicate } = await store.appendMany([{ stream, events, expect }], {

@@ -31,7 +31,7 @@ export function toWhen(due: Due, now: number): When {
 /** The data of one of the SDK's own events. Refuses a format that a later release wrote. */
 export function recordOf<T>({ data, stream }: { data: unknown; stream: string }): T {
   const format = (data as { format?: unknown } | undefined)?.format;
-  if (format === FORMAT) return data as T;
+  if (typeof format === "number" && format <= FORMAT) return data as T;
   const message = `A record in ${quote(stream)} has the format ${String(format)}, not ${FORMAT}. Upgrade factline.`;
   throw new DispatchError("unreadable_event", message, { details: { stream } });
 }

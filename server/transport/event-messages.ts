@@ -10,7 +10,7 @@ import type { Append, AppendResult, Expectation, StreamInfo } from "../storage/e
 import type { Filter } from "../storage/filter.js";
 import { fromScheduleParts } from "./schedule-messages.js";
 
-export function fromNewEvent(event: shared.NewEvent): NewEvent {
+function fromNewEvent(event: shared.NewEvent): NewEvent {
   return {
     id: event.id,
     type: event.type,

@@ -25,7 +25,7 @@ export function snapshotRoutes({ snapshots }: Services): Route[] {
   ];
 }
 
-export function fromSnapshot({ stream, kind, version, schemaVersion, data, metadata }: WireSnapshot): NewSnapshot {
+function fromSnapshot({ stream, kind, version, schemaVersion, data, metadata }: WireSnapshot): NewSnapshot {
   return { stream, kind, version: fromUint64(version), schemaVersion, data, metadata };
 }
 

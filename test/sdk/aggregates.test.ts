@@ -143,7 +143,7 @@ describe("instances", () => {
   });
 
   test("decide again after a conflict, a bounded number of times", async () => {
-    const app = await memoryApp({ ...routed(scripted()), attempts: 4 });
+    const app = await memoryApp({ ...routed(scripted()), maxAttempts: 4 });
     const seen = [];
     const losing = (times) => async (state) => {
       if (seen.push(state.count) <= times) await app.publish(one, { stream: "counter-1" });
@@ -247,7 +247,7 @@ describe("snapshots", () => {
     ["that are no JSON", { schemaVersion: 2, data: new Uint8Array([255, 0]) }],
     ["on which apply throws", { schemaVersion: 2, data: { state: null } }],
   ])("%s give way to a replay", async (_, snapshot) => {
-    const app = await memoryApp(routed(withCommands(counter({ snapshots: { every: 100, version: 2 } }))));
+    const app = await memoryApp(routed(withCommands(counter({ snapshots: { every: 100, schemaVersion: 2 } }))));
     await app.publish([one, one], { stream: "counter-1" });
     await app.store.snapshots.record({ stream: "counter-1", kind, version: 1, ...snapshot });
     expect((await app.dispatch(Add({ id: "1" }))).state).toEqual({ count: 3 });

@@ -49,7 +49,7 @@ test("a name can be replaced, listed, cancelled and used again", async () => {
     { name: "b", command: { type: "Add", data: { id: "2", by: 1 } }, dueAt: new Date("2031-03-01T02:00:00Z") },
     { name: "a", command: { type: "Add", data: { id: "1", by: 2 } }, dueAt: new Date("2031-03-01T03:00:00Z") },
   ]);
-  expect(await app.upcoming({ before: new Date("2031-03-01T02:30:00Z") })).toHaveLength(1);
+  expect(await app.upcoming({ dueBefore: new Date("2031-03-01T02:30:00Z") })).toHaveLength(1);
   expect([await app.cancelSchedule("b"), await app.cancelSchedule("b")]).toEqual([true, false]);
   await app.schedule("b", Add({ id: "1", by: 10 }), { after: "4h", replace: false });
   await app.clock.advance("1d");

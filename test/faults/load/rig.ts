@@ -11,8 +11,8 @@ import { wireClient } from "../../support/wire.js";
 export const MIB = 1024 * 1024;
 export const TOKEN = "load-test";
 
-/** `LOAD_SEED` picks other inputs, and `LOAD_SCALE` multiplies their number. */
-export const SEED = Number(process.env.LOAD_SEED ?? 1);
+/** `SEED` picks other inputs, and `LOAD_SCALE` multiplies their number. */
+export const SEED = Number(process.env.SEED ?? 1);
 export const SCALE = Number(process.env.LOAD_SCALE ?? 1);
 
 /** V8 enforces the cap on the heap. Buffers lie outside it, so the rig ends a server that passes the other. */
