@@ -1,7 +1,7 @@
 import { invalidField } from "../errors/fields.js";
 import type { AnyCommand } from "../messages/command.js";
 import type { AnyEvent } from "../messages/event.js";
-import { type DataOf, SPEC } from "../messages/message.js";
+import { type DataOf, SPEC, specOf } from "../messages/message.js";
 import type { Lifespan } from "./lifespan.js";
 import {
   createModel,
@@ -54,6 +54,9 @@ export function assemble<State, Type extends string>(
     [SPEC]: { model, handlings },
     apply: (event, apply) => assemble(name, withApply(model, event, apply), handlings),
     handle: (command, handler) =>
-      assemble(name, model, [...handlings, { command: command[SPEC], handler: handler as Handling["handler"] }]),
+      assemble(name, model, [
+        ...handlings,
+        { command: specOf(command, "command"), handler: handler as Handling["handler"] },
+      ]),
   };
 }

@@ -2,7 +2,7 @@ import { invalidField } from "../errors/fields.js";
 import type { Rejection } from "../messages/dispatch-error.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
-import { type CommandMessage, type EventMessage, type MessageSpec, SPEC } from "../messages/message.js";
+import { type CommandMessage, type EventMessage, type MessageSpec, SPEC, specOf } from "../messages/message.js";
 import { EventReader } from "../messages/reader.js";
 import type { Due } from "../scheduling/stored-command.js";
 import type { Lifespan } from "./lifespan.js";
@@ -101,6 +101,6 @@ export function createModel(settings: Omit<Model, "applies" | "reader">): Model 
 }
 
 export function withApply(model: Model, event: AnyEvent, apply: unknown): Model {
-  const applies = [...model.applies, [event[SPEC], apply as Apply] as const];
+  const applies = [...model.applies, [specOf(event, "event"), apply as Apply] as const];
   return { ...model, applies, reader: new EventReader(applies) };
 }

@@ -1,7 +1,7 @@
 import { invalidField } from "../errors/fields.js";
 import type { AnyCommand } from "../messages/command.js";
 import type { AnyEvent } from "../messages/event.js";
-import { type DataOf, SPEC } from "../messages/message.js";
+import { type DataOf, SPEC, specOf } from "../messages/message.js";
 import { type Lifespan, stateless } from "./lifespan.js";
 import {
   createModel,
@@ -66,7 +66,7 @@ function draft<State, C extends AnyCommand, More extends unknown[]>(command: C, 
   return {
     apply: (event, apply) => draft(command, withApply(model, event, apply)),
     handle: (handler) => ({
-      [SPEC]: { model, handlings: [{ command: command[SPEC], handler: handler as Handling["handler"] }] },
+      [SPEC]: { model, handlings: [{ command: specOf(command, "command"), handler: handler as Handling["handler"] }] },
     }),
   };
 }

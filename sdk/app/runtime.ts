@@ -40,7 +40,11 @@ export class Runtime {
     if (typeof store?.append !== "function") throw invalidField("store", "must be what connect() gave");
     if (!/^[^:]+$/.test(appName)) throw invalidField("name", "of an app must not be empty or hold a colon");
     const routes = compileRoutes(options.router, defaults, options.middleware ?? []);
-    const subscribers = [...(options.reactors ?? []), ...(options.projections ?? []), ...(options.processes ?? [])];
+    const subscribers = [
+      ...listed(options.reactors, "reactors", "reactor"),
+      ...listed(options.projections, "projections", "projection"),
+      ...listed(options.processes, "processes", "processManager"),
+    ];
     const events = new Set([
       ...(options.events ?? []).map((event) => event[SPEC]),
       ...[...routes.values()].flatMap(({ model }) => model.applies.map(([spec]) => spec)),
@@ -93,6 +97,12 @@ export class Runtime {
       if (worker && !this.#stopping && this.#workers.get(subscriber.name) === worker) await this.#employ(worker.duty);
     }
   }
+}
+
+function listed(given: readonly Subscriber[] | undefined, field: string, maker: string): readonly Subscriber[] {
+  const list = given ?? [];
+  if (Array.isArray(list) && list.every((subscriber) => subscriber?.[SPEC]?.follower)) return list;
+  throw invalidField(field, `must be a list of what ${maker}() gave`);
 }
 
 function checkSubscribers(subscribers: readonly Subscriber[], events: ReadonlySet<EventSpec>): void {

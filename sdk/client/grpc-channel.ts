@@ -92,5 +92,9 @@ function toError({ code, details, metadata }: StatusObject): FactlineError {
   if (code === status.UNIMPLEMENTED) {
     return new FactlineError("INTERNAL", `The server lacks this call (${details}). Check the address, or upgrade it.`);
   }
+  if (/HTTP status code 415/.test(details)) {
+    const advice = "Give the server's gRPC port (7575 by default), not its HTTP port.";
+    return new FactlineError("UNAVAILABLE", `The address does not speak gRPC (${details}). ${advice}`);
+  }
   return new FactlineError("UNAVAILABLE", `The connection to the server was lost (${details}).`);
 }

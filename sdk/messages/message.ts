@@ -121,6 +121,12 @@ export function asMessage<S extends MessageSpec>(value: unknown, kind: S["kind"]
   throw invalidField(kind, `must be made by calling a definition that ${kind}() gave`);
 }
 
+/** Refuses what is no definition of that kind. */
+export function specOf<S extends MessageSpec>(definition: { readonly [SPEC]: S }, kind: S["kind"]): S {
+  if (definition?.[SPEC]?.kind === kind) return definition[SPEC];
+  throw invalidField(kind, `must be a definition that ${kind}() gave`);
+}
+
 export function checkTypeName(type: string): string {
   if (typeof type !== "string" || type === "") throw invalidField("type", "must be a string that is not empty");
   if (type.startsWith("$") || type.startsWith(OWN)) throw invalidField("type", `must not start with $ or ${OWN}`);

@@ -2,7 +2,7 @@ import type { Lifespan } from "../aggregates/lifespan.js";
 import type { Decider, Handler, Handling, Identity, Model, Routed } from "../aggregates/model.js";
 import { invalidField } from "../errors/fields.js";
 import type { AnyCommand } from "../messages/command.js";
-import { type DataOf, SPEC } from "../messages/message.js";
+import { type DataOf, SPEC, specOf } from "../messages/message.js";
 import type { Span } from "../time/span.js";
 import type { Consistency, Middleware } from "./dispatch-types.js";
 
@@ -62,6 +62,7 @@ export function router(): Router {
 
 /** A router's routes, each with all the middleware that is around it. */
 export function entriesOf(source: AnyRouter): RouteEntry[] {
+  if (!source[SPEC]?.entries) throw invalidField("router", "must be what router() gave, as in router().route(Account)");
   const { entries, middleware } = source[SPEC];
   return entries.map((entry) => ({ ...entry, middleware: [...middleware, ...entry.middleware] }));
 }
@@ -73,7 +74,7 @@ function assemble(entries: readonly RouteEntry[], middleware: readonly Middlewar
       assemble([...entries, ...select(source, selection)], middleware),
     handle(command: AnyCommand, aggregate: Decider, handler: Handling["handler"], options: RouteOptions = {}) {
       const { model } = aggregate[SPEC];
-      const entry = { command: command[SPEC], handler, model, options, middleware: [], separate: true };
+      const entry = { command: specOf(command, "command"), handler, model, options, middleware: [], separate: true };
       return assemble([...entries, entry], middleware);
     },
     use: (...more: Middleware[]) => assemble(entries, [...middleware, ...more]),
