@@ -24,6 +24,23 @@ export interface Environment extends Pick<Workplace, "onRetry"> {
   activity: Activity;
 }
 
+const OPTIONS: Record<keyof AppOptions, true> = {
+  store: true,
+  name: true,
+  router: true,
+  reactors: true,
+  projections: true,
+  processes: true,
+  events: true,
+  middleware: true,
+  defaults: true,
+  background: true,
+  cacheSize: true,
+  maxAttempts: true,
+  onScheduledFailure: true,
+  logger: true,
+};
+
 /** An app from one start to the next stop. Making it checks the definition. */
 export class Runtime {
   readonly settings: DispatcherSettings;
@@ -37,6 +54,8 @@ export class Runtime {
 
   constructor(options: AppOptions, { clock, activity, onRetry }: Environment, sender: Sender) {
     const { store, name: appName = "app", defaults = {}, logger = standardLogger } = options;
+    const unknown = Object.keys(options).find((option) => !Object.hasOwn(OPTIONS, option));
+    if (unknown) throw invalidField(unknown, `is no option of an app; they are ${Object.keys(OPTIONS).join(", ")}`);
     if (typeof store?.append !== "function") throw invalidField("store", "must be what connect() gave");
     if (!/^[^:]+$/.test(appName)) throw invalidField("name", "of an app must not be empty or hold a colon");
     const routes = compileRoutes(options.router, defaults, options.middleware ?? []);

@@ -47,8 +47,11 @@ export interface TestApp<R extends Routed = Routed> extends App<R> {
 const QUIET_TURNS = 20;
 
 /** A started app on a store of its own, in memory, with a virtual clock. `stop()` discards the store. */
-export async function testApp<R extends Routed = never>(options: TestAppOptions<R> = {}): Promise<TestApp<R>> {
-  const clock = new VirtualClock(options.now?.getTime() ?? Date.now());
+export async function testApp<R extends Routed = never>({
+  now: start,
+  ...options
+}: TestAppOptions<R> = {}): Promise<TestApp<R>> {
+  const clock = new VirtualClock(start?.getTime() ?? Date.now());
   const server = startInProcess(clock);
   const settings = { namespace: DEFAULT_NAMESPACE, clock, retryFor: 1000, onClose() {} };
   const store = createStore({ ...settings, channel: server.channel });

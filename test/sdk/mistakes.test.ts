@@ -46,3 +46,9 @@ test("a client that is given the HTTP port is told so", async () => {
   });
   await expect(store.read("any").toArray()).rejects.toThrow(/gRPC port/);
 });
+
+test("a misspelt option of an app is refused, where its processes would otherwise never run", async () => {
+  await expect(memoryApp({ processManagers: [] })).rejects.toThrow(
+    /^processManagers is no option of an app.*processes/,
+  );
+});
