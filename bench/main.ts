@@ -41,8 +41,13 @@ const session = new Session({ adminUrl: cluster.adminUrl, rounds, seconds, profi
 const outcomes: Outcome[] = [];
 try {
   for (const workload of workloads) {
-    const outcome = await workload(session);
+    // One that fails must not cost the minutes that the others took.
+    const outcome = await workload(session).catch((error) => {
+      process.stderr.write(`${workload.name} failed: ${error.message}\n`);
+      process.exitCode = 1;
+    });
     await session.close();
+    if (!outcome) continue;
     outcomes.push(outcome);
     const rates = outcome.figures.map(({ title, rate, p50 }) => `  ${title}: ${round(rate)}/s, p50 ${round(p50)} ms\n`);
     process.stderr.write(`${outcome.title}\n${rates.join("")}`);
