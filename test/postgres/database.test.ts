@@ -113,3 +113,13 @@ test("after a delete, no table holds the stream's payloads, metadata or tags", a
   await store.streams.delete("s");
   expect(await holders()).toEqual([]);
 });
+
+test("a large append may take longer than an ordinary statement's deadline", async () => {
+  const schema = ownSchema();
+  const store = connect((await start({ schema })).address, { retryFor: 0 });
+  onTestFinished(() => store.close());
+  await useSql().unsafe(`
+    create function ${schema}.dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(6.5); return null; end';
+    create trigger dawdle before insert on ${schema}.events execute function ${schema}.dawdle()`);
+  expect((await store.append("s", Array(10_000).fill(happened))).version).toBe(10_000);
+});

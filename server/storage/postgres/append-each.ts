@@ -2,7 +2,7 @@ import type { FactlineError } from "../../../sdk/errors/factline-error.js";
 import type { Append, AppendResult, GroupResult, StreamAppend, StreamVersion } from "../event-storage.js";
 import { conditionFailed, duplicateEventId, scheduleExists, streamDeleted, wrongExpectedVersion } from "../refusals.js";
 import type { NewSchedule } from "../schedule-storage.js";
-import type { Database } from "./database.js";
+import type { Query } from "./database.js";
 import { expectationColumn, toEventJson } from "./event-columns.js";
 
 type Refusal =
@@ -22,13 +22,9 @@ interface Success {
 }
 
 /** Commits a group of any appends, deciding about each in turn. */
-export async function appendEach(
-  database: Database,
-  namespace: string,
-  group: readonly Append[],
-): Promise<GroupResult> {
+export async function appendEach(write: Query, namespace: string, group: readonly Append[]): Promise<GroupResult> {
   type Row = { outcomes: (Success | Refusal)[]; recorded_at: number };
-  const rows = await database.write<Row>("select * from SCHEMA.append_each($1, $2)", [namespace, group.map(toRequest)]);
+  const rows = await write<Row>("select * from SCHEMA.append_each($1, $2)", [namespace, group.map(toRequest)]);
   const row = rows[0] as Row;
   const outcomes = row.outcomes.map((outcome, index) =>
     "refusal" in outcome ? toError(group[index] as Append, outcome) : toResult(group[index] as Append, outcome),

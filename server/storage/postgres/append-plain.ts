@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import type { NewEvent } from "../event.js";
 import type { Append, Expectation, GroupResult } from "../event-storage.js";
-import type { Database } from "./database.js";
+import type { Query } from "./database.js";
 import { contentTypeColumn, expectationColumn, metadataColumn, tagsColumn, textArray } from "./event-columns.js";
 
 /** What a whole group asks of one stream. */
@@ -19,7 +19,7 @@ const STATEMENT = `select SCHEMA.append_plain($1, $2, $3, $4, $5, $6, $7, $8,
 
 /** Commits a group in which every append is plain and succeeds. For any other, it writes nothing and gives nothing. */
 export async function appendPlain(
-  database: Database,
+  write: Query,
   namespace: string,
   group: readonly Append[],
 ): Promise<GroupResult | undefined> {
@@ -47,7 +47,7 @@ export async function appendPlain(
   // The driver sends bytea as hex, which costs more than all else here. What Postgres accepts as text goes as it is.
   const isText = isUtf8(payloads) && !payloads.includes(0);
   let end = 0;
-  const [row] = await database.write<{ result: (number | string)[] | null }>(STATEMENT, [
+  const [row] = await write<{ result: (number | string)[] | null }>(STATEMENT, [
     namespace,
     textArray([...plans.keys()]),
     `{${[...plans.values()].map((plan) => expectationColumn(plan.expected))}}`,

@@ -17,6 +17,8 @@ export interface Database {
   query: Query;
   /** For statements that take a namespace's lock. They have their own connections, so a wait stalls no read. */
   write: Query;
+  /** Like `write`, for one so large that a busy machine would never finish it in time. It has a minute. */
+  largeWrite: Query;
   /** For rare statements that may run for long. It has no deadline. */
   slow: Query;
   /** Opens a pool of the caller's own, with the same settings. The caller ends it. */
@@ -68,10 +70,13 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
     (purpose) => openPool({ max: POOL_SIZES[purpose], ...common, ...deadline }),
     () => void queryOn("query")(END_STRANDED, [`${schema}.`]).catch(() => {}),
   );
-  const slow = openPool({ max: 2, idle_timeout: 10, ...common });
+  const rare = {
+    slow: openPool({ max: 2, idle_timeout: 10, ...common }),
+    large: openPool({ max: 1, idle_timeout: 10, query_timeout: 60, cancel_timeout: 1, ...common }),
+  };
 
   const queryOn =
-    (purpose: Purpose | "slow"): Query =>
+    (purpose: Purpose | keyof typeof rare): Query =>
     async <Row>(text: string, values: readonly unknown[] = []) => {
       const statement = text.replaceAll("SCHEMA", schema);
       const run = (sql: Sql): Promise<unknown> =>
@@ -79,7 +84,7 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
       const before = cancelledWaits;
       let rows: unknown;
       try {
-        rows = await (purpose === "slow" ? run(slow) : pools.run(purpose, run));
+        rows = await (purpose === "slow" || purpose === "large" ? run(rare[purpose]) : pools.run(purpose, run));
       } catch (error) {
         throw asStorageError(error);
       }
@@ -93,8 +98,10 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
     openPool,
     query: queryOn("query"),
     write: queryOn("write"),
+    largeWrite: queryOn("large"),
     slow: queryOn("slow"),
-    close: async () => void (await Promise.all([pools.close(), slow.end({ timeout: 2 })])),
+    close: async () =>
+      void (await Promise.all([pools.close(), ...Object.values(rare).map((sql) => sql.end({ timeout: 2 }))])),
   };
 }
 

@@ -1,5 +1,5 @@
 import { eventSize, type RecordedEvent, record } from "../event.js";
-import type { EventStorage, StreamInfo } from "../event-storage.js";
+import type { Append, EventStorage, StreamInfo } from "../event-storage.js";
 import { type Filter, matches } from "../filter.js";
 import { PAGE_BYTES, type Page, type Range } from "../page.js";
 import { streamDeleted, streamNotFound, wrongExpectedVersion } from "../refusals.js";
@@ -11,6 +11,9 @@ import { type EventRow, expectationColumn, fromEventRow, toEventJson } from "./e
 /** One statement searches at most this many positions, so that a filter that no index serves still meets its deadline. */
 const SEARCH_WIDTH = 250_000;
 
+/** More than a group of ordinary appends ever holds. */
+const MANY_ROWS = 5000;
+
 const STREAM_COLUMNS = 'stream, version, created_at as "createdAt", updated_at as "updatedAt", deleted';
 
 export function createPostgresEvents(database: Database): EventStorage {
@@ -18,8 +21,10 @@ export function createPostgresEvents(database: Database): EventStorage {
     database.query("select * from SCHEMA.read_positions($1, $2, $3)", [namespace, `{${positions}}`, mostBytes]);
 
   return {
-    append: async (namespace, group) =>
-      (await appendPlain(database, namespace, group)) ?? appendEach(database, namespace, group),
+    async append(namespace, group) {
+      const write = countRows(group) > MANY_ROWS ? database.largeWrite : database.write;
+      return (await appendPlain(write, namespace, group)) ?? appendEach(write, namespace, group);
+    },
 
     async head(namespace) {
       const [row] = await database.query<{ head: number }>("select SCHEMA.read_head($1) as head", [namespace]);
@@ -83,6 +88,15 @@ export function createPostgresEvents(database: Database): EventStorage {
       throw absent ? streamNotFound(stream) : wrongExpectedVersion(stream, expected, row.actual);
     },
   };
+}
+
+function countRows(group: readonly Append[]): number {
+  let rows = 0;
+  for (const { streams, schedules, cancelSchedules } of group) {
+    rows += schedules.length + cancelSchedules.length;
+    for (const { events } of streams) rows += Math.max(1, events.length);
+  }
+  return rows;
 }
 
 function farEnd({ low, high, backward }: Range): number {
