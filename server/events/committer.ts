@@ -38,7 +38,7 @@ export class Committer {
   readonly #queues = new Map<string, Waiting[]>();
   readonly #draining = new Set<Promise<void>>();
   #bytes = 0;
-  #lastCommit = { start: 0, end: 0 };
+  #lastCommit = { start: 0, end: 0, size: 0 };
 
   constructor(context: Context, onCommit: CommitListener) {
     this.#context = context;
@@ -69,10 +69,11 @@ export class Committer {
     this.#queues.set(namespace, queue);
     // Lets the rest of the message that brought the first append join its group.
     await Promise.resolve();
-    for (let most = this.#firstGroupSize(queue.length); queue.length > 0; most = queue.length) {
+    while (queue.length > 0) {
       const start = performance.now();
-      const outage = await this.#commit(namespace, takeGroup(queue, most));
-      this.#lastCommit = { start, end: performance.now() };
+      const group = takeGroup(queue, this.#groupSize(queue.length, start));
+      const outage = await this.#commit(namespace, group);
+      this.#lastCommit = { start, end: performance.now(), size: group.length };
       // Those behind would each wait out the same failure. Their clients can try another server now.
       if (outage) this.#fail(queue.splice(0), outage);
     }
@@ -81,11 +82,13 @@ export class Committer {
 
   /**
    * Writers that wait for their answers fall into step: all are in one group, and the database idles while they think.
-   * If it has idled for long, compared with a commit, they are split in two, and from then on take turns.
+   * That shows as a long pause before the group, or as a far smaller group before it. They are then split in two, and
+   * from then on take turns.
    */
-  #firstGroupSize(waiting: number): number {
-    const { start, end } = this.#lastCommit;
-    return waiting >= LEAST_SPLIT && performance.now() - end > (end - start) / 2 ? Math.ceil(waiting / 2) : waiting;
+  #groupSize(waiting: number, now: number): number {
+    const { start, end, size } = this.#lastCommit;
+    const inStep = now - end > (end - start) / 2 || waiting > size * 3;
+    return waiting >= LEAST_SPLIT && inStep ? Math.ceil(waiting / 2) : waiting;
   }
 
   /** Answers every append of the group. Gives the error if the storage was unavailable. */
