@@ -14,17 +14,17 @@ const writer = new Writer();
 
 // Compiled code takes the usual messages. Whatever it cannot take, valid or not, the library decides.
 
-export function encode<D extends DescMessage>(schema: D, message: MessageInitShape<D>): Buffer {
+/** The result starts with `room` bytes for the caller to fill. */
+export function encode<D extends DescMessage>(schema: D, message: MessageInitShape<D>, room: number = 0): Buffer {
   const compiled = compile(schema);
   if (compiled) {
     try {
-      writer.position = 0;
+      writer.position = room;
       compiled.write(writer, message);
       return writer.finish();
     } catch {}
   }
-  const bytes = toBinary(schema, create(schema, message));
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  return Buffer.concat([Buffer.alloc(room), toBinary(schema, create(schema, message))]);
 }
 
 /** Fields of type `bytes` are views into `bytes`. */

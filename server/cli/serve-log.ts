@@ -1,5 +1,3 @@
-import { format } from "node:util";
-import { setLogger } from "@grpc/grpc-js";
 import { type DestinationStream, type Logger, pino } from "pino";
 import { printable } from "./output.js";
 
@@ -36,10 +34,6 @@ export async function openLog(level: string): Promise<ServeLog> {
   }
   const logger = pino(options, { write });
   if (logger.isLevelEnabled("debug")) release();
-
-  // grpc-js would print lines of its own, such as one for a taken port, which the server reports better.
-  const debug = (...parts: unknown[]): void => logger.debug({ source: "grpc-js" }, "%s", format(...parts));
-  setLogger({ error: debug, info: debug, debug });
   return { logger, release };
 }
 

@@ -7,9 +7,6 @@ const STOP_SIGNALS = ["SIGTERM", "SIGINT"] as const;
 /** One Ctrl-C arrives twice under npm, from the terminal and passed on. A signal this much later is meant. */
 const REPEAT_AFTER = 1000;
 
-/** How long the process may outlive the server, in milliseconds. */
-const LINGER = 1000;
-
 export function serveCommand(): Command {
   return addServeFlags(new Command("serve"))
     .summary("run the server")
@@ -34,8 +31,6 @@ export function serveCommand(): Command {
       logger.info({ signal: await stopAsked }, "Stopping");
       await server.close();
       logger.info("Stopped");
-      // Node keeps a closed HTTP/2 session's socket until the peer ends it too, which a silent client never does.
-      setTimeout(() => process.exit(), LINGER).unref();
     });
 }
 

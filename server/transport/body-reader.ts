@@ -1,46 +1,104 @@
-import { clientLeft } from "../gate.js";
-import type { HttpRequest } from "./messages.js";
+import type { Readable } from "node:stream";
+import { invalidField } from "../../sdk/errors/fields.js";
+import { clientLeft, type OpenCall } from "./gate.js";
+import { requestTooLarge } from "./read-request.js";
 
-/** Pulls a request's body piece by piece, so that a handler that pauses pushes back on the client. */
+/** A flag byte, and the message's length in four. gRPC, gRPC-Web and Connect's streams all frame messages so. */
+export const PREFIX = 5;
+/** The client is held back once this many bytes have come that nobody has asked for. */
+const READ_AHEAD = 16 * 1024;
+
+type Body = Readable & { aborted: boolean };
+
+export interface Frame {
+  bytes: Buffer;
+  compressed: boolean;
+}
+
+/** Takes in a request's body as it is asked for, so that a handler that pauses pushes back on the client. */
 export class BodyReader {
-  readonly #request: HttpRequest;
-  #rest: Buffer | null = null;
+  readonly #body: Body;
+  readonly #longest: number;
+  readonly #chunks: Buffer[] = [];
+  #size = 0;
+  #wanted = 0;
+  #started = false;
   #wake: (() => void) | undefined;
 
-  constructor(request: HttpRequest) {
-    this.#request = request;
-    request.on("readable", this.#poke).on("end", this.#poke);
+  /** No message may be longer than `longest`. */
+  constructor(body: Body, longest: number) {
+    this.#body = body;
+    this.#longest = longest;
   }
 
-  /** The next `length` bytes, or fewer if the body ends first. `onGrowth` hears of each piece, and may throw. */
-  async read(length: number, onGrowth?: (bytes: number) => void): Promise<Buffer> {
-    const pieces: Buffer[] = [];
-    let size = 0;
-    while (size < length) {
-      const chunk = this.#rest ?? (this.#request.read() as Buffer | null);
-      if (chunk) {
-        const piece = chunk.subarray(0, length - size);
-        this.#rest = piece.length < chunk.length ? chunk.subarray(piece.length) : null;
-        pieces.push(piece);
-        size += piece.length;
-        onGrowth?.(size);
-      } else if (this.#request.aborted) {
-        // Over HTTP/2 a cancelled body ends like a whole one, and half an append can be a well-formed append.
-        throw clientLeft;
-      } else if (this.#request.readableEnded) break;
-      else {
-        await new Promise<void>((resolve) => {
-          this.#wake = resolve;
-        });
-      }
+  /** The whole body, as one message. `call` is told of the bytes as they come, and may refuse them. */
+  async whole(call: OpenCall): Promise<Buffer> {
+    await this.#gather(this.#longest + 1, call);
+    if (this.#size > this.#longest) throw requestTooLarge(this.#longest);
+    return this.#take(this.#size);
+  }
+
+  /** Likewise the next framed message, or nothing at the body's end. */
+  async frame(call: OpenCall): Promise<Frame | undefined> {
+    if (this.#size < PREFIX) await this.#gather(PREFIX);
+    if (this.#size === 0) return undefined;
+    const prefix = this.#take(Math.min(PREFIX, this.#size));
+    if (prefix.length < PREFIX || prefix.readUInt8(0) > 1) {
+      throw invalidField("request", "must start with a flag byte of 0 or 1 and the message's length in four bytes");
     }
-    return Buffer.concat(pieces, size);
+    const length = prefix.readUInt32BE(1);
+    if (length > this.#longest) throw requestTooLarge(this.#longest);
+    if (this.#size < length) await this.#gather(length, call);
+    if (this.#size < length) throw invalidField("request", `ends after ${this.#size} of its ${length} bytes`);
+    return { bytes: this.#take(length), compressed: prefix.readUInt8(0) === 1 };
   }
 
   /** Lets the rest go by unread. Many clients look at the reply only when they have sent everything. */
   discard(): void {
-    this.#request.off("readable", this.#poke).off("end", this.#poke).resume();
+    this.#chunks.length = 0;
+    this.#size = 0;
+    this.#body.off("data", this.#arrive).off("end", this.#poke).resume();
   }
+
+  /** Waits until `length` bytes are here, or the body has ended. */
+  async #gather(length: number, call?: OpenCall): Promise<void> {
+    if (!this.#started) this.#body.on("data", this.#arrive).on("end", this.#poke);
+    else if (this.#body.isPaused()) this.#body.resume();
+    this.#started = true;
+    this.#wanted = length;
+    while (this.#size < length && !this.#body.readableEnded) {
+      call?.hold(this.#size);
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve;
+      });
+    }
+    this.#wanted = 0;
+    // Over HTTP/2 a cancelled body ends like a whole one, and half an append can be a well-formed append.
+    if (this.#size < length && this.#body.aborted) throw clientLeft;
+  }
+
+  #take(length: number): Buffer {
+    const pieces: Buffer[] = [];
+    let used = 0;
+    for (let missing = length; missing > 0; ) {
+      const chunk = this.#chunks[used] as Buffer;
+      if (chunk.length > missing) this.#chunks[used] = chunk.subarray(missing);
+      else used++;
+      pieces.push(chunk.length > missing ? chunk.subarray(0, missing) : chunk);
+      missing -= chunk.length;
+    }
+    this.#chunks.splice(0, used);
+    this.#size -= length;
+    // A chunk is a view of a whole read from the socket, which a copy does not keep in memory.
+    return Buffer.concat(pieces, length);
+  }
+
+  readonly #arrive = (chunk: Buffer): void => {
+    this.#chunks.push(chunk);
+    this.#size += chunk.length;
+    if (this.#size >= this.#wanted + READ_AHEAD) this.#body.pause();
+    this.#wake?.();
+  };
 
   readonly #poke = (): void => this.#wake?.();
 }

@@ -1,58 +1,45 @@
-import { Server, ServerCredentials, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
-import type { ServerTlsOptions } from "../options.js";
-import { GrpcLink } from "./grpc-link.js";
-import { cannotListen, DRAIN_TIME, joinAddress, KEEPALIVE, type Port, type PortOptions } from "./port.js";
-import { LONGEST_BINARY } from "./read-request.js";
-import type { Route } from "./route.js";
+import { createSecureServer, createServer, type IncomingHttpHeaders, type ServerHttp2Stream } from "node:http2";
+import { Code } from "@connectrpc/connect";
+import { GrpcLink, replyStatus } from "./grpc-link.js";
+import { FIRST_BYTES, keepAlive, listen } from "./listen.js";
+import type { Port, PortOptions } from "./port.js";
 import { pathOf, serveCall } from "./serve-call.js";
+import { statusTrailers } from "./status.js";
 import { toNodeTls } from "./tls.js";
 
-const same = (bytes: Buffer): Buffer => bytes;
-const idle = (): void => {};
+const CONTENT_TYPE = /^application\/grpc(\+proto)?\s*(;|$)/i;
 
-export async function serveGrpc(options: PortOptions): Promise<Port> {
+/** The gate bounds calls and their bytes. An error's trailers may name long streams and fields. */
+const HTTP2 = { maxSessionMemory: 2 ** 20, maxSendHeaderBlockLength: 2 ** 24 };
+
+const ignore = (): void => {};
+
+/**
+ * Serves gRPC on Node's HTTP/2. The server of grpc-js takes in and inflates whole requests before a handler can count
+ * them or ask who sent them, refuses malformed ones with no reason, and takes longer over a call than the store does.
+ */
+export function serveGrpc(options: PortOptions): Promise<Port> {
   const routes = new Map(options.routes.map((route) => [pathOf(route), route]));
-  // Calls are answered here and never reach a grpc-js handler. A unary handler would run only after the whole request
-  // was read, whoever sent it, and grpc-js would answer a missing message by its own rules.
-  const answer: ServerInterceptor = ({ path }, call) => {
-    const route = routes.get(path) as Route;
-    const link = new GrpcLink(route.method, call);
-    link.start(() => void serveCall(route, link, options));
-    return new ServerInterceptingCall(call, { start: idle });
-  };
-  const server = new Server({
-    interceptors: [answer],
-    "grpc.max_receive_message_length": LONGEST_BINARY,
-    "grpc.keepalive_time_ms": KEEPALIVE.interval,
-    "grpc.keepalive_timeout_ms": KEEPALIVE.timeout,
-    "grpc.enable_channelz": 0,
-    "grpc-node.flow_control_window": 4 * 1024 * 1024,
-  });
-  // Messages stay bytes in grpc-js, so that a malformed one is refused by our rules.
-  for (const path of routes.keys()) server.register(path, idle, same, same, "unary");
-  const port = await new Promise<number>((resolve, reject) => {
-    server.bindAsync(joinAddress(options.host, options.port), toCredentials(options.tls), (error, bound) => {
-      if (error) reject(cannotListen(options, "--port", error));
-      else resolve(bound);
-    });
-  });
-  return {
-    address: joinAddress(options.host, port),
-    close: () =>
-      new Promise((resolve) => {
-        const done = (): void => {
-          clearTimeout(timer);
-          server.forceShutdown();
-          resolve();
-        };
-        const timer = setTimeout(done, DRAIN_TIME);
-        server.tryShutdown(done);
-      }),
-  };
-}
+  const server = options.tls
+    ? createSecureServer({ ...HTTP2, ...toNodeTls(options.tls), handshakeTimeout: FIRST_BYTES })
+    : createServer(HTTP2);
 
-function toCredentials(tls: ServerTlsOptions | undefined): ServerCredentials {
-  if (!tls) return ServerCredentials.createInsecure();
-  const { cert, key, ca } = toNodeTls(tls);
-  return ServerCredentials.createSsl(ca ?? null, [{ cert_chain: cert, private_key: key }], ca !== undefined);
+  function answer(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): void {
+    // A stream that fails also closes, and that ends its call.
+    stream.on("error", ignore);
+    if (stream.closed || stream.destroyed) return;
+    const route = routes.get(headers[":path"] ?? "");
+    if (headers[":method"] !== "POST" || !CONTENT_TYPE.test(headers["content-type"] ?? "")) {
+      stream.respond({ ":status": 415 }, { endStream: true });
+    } else if (route) void serveCall(route, new GrpcLink(route.method, stream, headers), options);
+    else replyStatus(stream, statusTrailers(Code.Unimplemented, "The server has no such RPC."));
+  }
+
+  server.on("stream", answer);
+  const sessions = keepAlive(server);
+  // A session closes once its open calls have had their replies.
+  return listen(server, options, "--port", (closed) => {
+    for (const session of sessions) session.close();
+    return closed;
+  });
 }

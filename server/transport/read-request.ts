@@ -110,13 +110,14 @@ export async function inflateRequest(bytes: Uint8Array, longest: number): Promis
   try {
     return await turn;
   } catch (error) {
-    if (error instanceof RangeError) throw requestTooLarge(longest === LONGEST_BINARY ? LIMITS.request : longest);
+    if (error instanceof RangeError) throw requestTooLarge(longest);
     throw invalidField("request", "is marked as compressed, but is not gzip or deflate");
   }
 }
 
 /** For a request that is refused before all of it has arrived. */
-export function requestTooLarge(limit: number): FactlineError {
+export function requestTooLarge(longest: number): FactlineError {
+  const limit = longest === LONGEST_BINARY ? LIMITS.request : longest;
   const message = `request holds more than ${limit} bytes, which is the limit. Send less.`;
   return new FactlineError("LIMIT_EXCEEDED", message, { field: "request", limit });
 }

@@ -1,7 +1,7 @@
 import { type DescFile, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
 import { nestedTypes } from "@bufbuild/protobuf/reflect";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
-import { status } from "@grpc/grpc-js";
+import { Code } from "@connectrpc/connect";
 import { file_factline_v1_errors } from "../../sdk/gen/factline/v1/errors_pb.js";
 import {
   ServerReflection,
@@ -41,7 +41,7 @@ export function reflectionRoutes(served: readonly Route[]): Route[] {
       case "fileContainingExtension":
         return describe(undefined);
       default:
-        return refusal(status.INVALID_ARGUMENT, "message_request must be set.");
+        return refusal(Code.InvalidArgument, "message_request must be set.");
     }
   }
 
@@ -55,12 +55,12 @@ export function reflectionRoutes(served: readonly Route[]): Route[] {
 }
 
 function describe(file: DescFile | undefined): Answer {
-  if (!file) return refusal(status.NOT_FOUND, "The server has no such file or symbol.");
+  if (!file) return refusal(Code.NotFound, "The server has no such file or symbol.");
   const protos = [...new Set(withImports(file))].map(({ proto }) => toBinary(FileDescriptorProtoSchema, proto));
   return { case: "fileDescriptorResponse", value: { fileDescriptorProto: protos } };
 }
 
-function refusal(errorCode: status, errorMessage: string): Answer {
+function refusal(errorCode: Code, errorMessage: string): Answer {
   return { case: "errorResponse", value: { errorCode, errorMessage } };
 }
 

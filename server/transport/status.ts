@@ -1,42 +1,52 @@
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { AnySchema } from "@bufbuild/protobuf/wkt";
-import { Metadata, type StatusObject, status } from "@grpc/grpc-js";
+import { Code } from "@connectrpc/connect";
 import type { FactlineError, Reason } from "../../sdk/errors/factline-error.js";
 import { ErrorDetailSchema } from "../../sdk/gen/factline/v1/errors_pb.js";
 import { encode } from "../../sdk/wire/codec.js";
 import { DETAIL_TRAILER, REASON_TRAILER, toErrorDetail } from "../../sdk/wire/error-detail.js";
 
-export const CODES: Record<Reason, status> = {
-  WRONG_EXPECTED_VERSION: status.FAILED_PRECONDITION,
-  CONDITION_FAILED: status.FAILED_PRECONDITION,
-  STREAM_DELETED: status.FAILED_PRECONDITION,
-  SUBSCRIPTION_MISMATCH: status.FAILED_PRECONDITION,
-  NAMESPACE_NOT_EMPTY: status.FAILED_PRECONDITION,
-  DUPLICATE_EVENT_ID: status.ALREADY_EXISTS,
-  SCHEDULE_EXISTS: status.ALREADY_EXISTS,
-  STREAM_NOT_FOUND: status.NOT_FOUND,
-  SNAPSHOT_NOT_FOUND: status.NOT_FOUND,
-  SUBSCRIPTION_NOT_FOUND: status.NOT_FOUND,
-  INVALID_FIELD: status.INVALID_ARGUMENT,
-  LIMIT_EXCEEDED: status.INVALID_ARGUMENT,
-  OVERLOADED: status.RESOURCE_EXHAUSTED,
-  STORAGE_UNAVAILABLE: status.UNAVAILABLE,
-  SHUTTING_DOWN: status.UNAVAILABLE,
-  UNAVAILABLE: status.UNAVAILABLE,
-  BAD_TOKEN: status.UNAUTHENTICATED,
-  NOT_ALLOWED: status.PERMISSION_DENIED,
-  CANCELLED: status.CANCELLED,
-  CLOSED: status.CANCELLED,
-  INTERNAL: status.INTERNAL,
+export const CODES: Record<Reason, Code> = {
+  WRONG_EXPECTED_VERSION: Code.FailedPrecondition,
+  CONDITION_FAILED: Code.FailedPrecondition,
+  STREAM_DELETED: Code.FailedPrecondition,
+  SUBSCRIPTION_MISMATCH: Code.FailedPrecondition,
+  NAMESPACE_NOT_EMPTY: Code.FailedPrecondition,
+  DUPLICATE_EVENT_ID: Code.AlreadyExists,
+  SCHEDULE_EXISTS: Code.AlreadyExists,
+  STREAM_NOT_FOUND: Code.NotFound,
+  SNAPSHOT_NOT_FOUND: Code.NotFound,
+  SUBSCRIPTION_NOT_FOUND: Code.NotFound,
+  INVALID_FIELD: Code.InvalidArgument,
+  LIMIT_EXCEEDED: Code.InvalidArgument,
+  OVERLOADED: Code.ResourceExhausted,
+  STORAGE_UNAVAILABLE: Code.Unavailable,
+  SHUTTING_DOWN: Code.Unavailable,
+  UNAVAILABLE: Code.Unavailable,
+  BAD_TOKEN: Code.Unauthenticated,
+  NOT_ALLOWED: Code.PermissionDenied,
+  CANCELLED: Code.Canceled,
+  CLOSED: Code.Canceled,
+  INTERNAL: Code.Internal,
 };
 
 /** The standard services have a reason of their own, which no Factline RPC gives. */
-export function codeOf({ reason }: FactlineError<string>): status {
-  return reason === "SERVICE_NOT_FOUND" ? status.NOT_FOUND : CODES[reason as Reason];
+export function codeOf({ reason }: FactlineError<string>): Code {
+  return reason === "SERVICE_NOT_FOUND" ? Code.NotFound : CODES[reason as Reason];
 }
 
-/** The trailers that every protocol sends with an error. */
-export function errorTrailers(error: FactlineError): Record<string, string | Buffer> {
+type Trailers = Record<string, string>;
+
+const OK: Trailers = { "grpc-status": "0" };
+
+export function statusTrailers(code: Code, message: string): Trailers {
+  // The encoding would throw on half a surrogate pair.
+  return { "grpc-status": String(code), "grpc-message": encodeURI(message.toWellFormed()) };
+}
+
+/** How a call ends in gRPC and gRPC-Web. */
+export function trailersOf(error: FactlineError | undefined): Trailers {
+  if (!error) return OK;
   const detail = encode(ErrorDetailSchema, toErrorDetail(error));
   // A google.rpc.Status, written by hand because the protocol imports only well-known types.
   const rich = new BinaryWriter()
@@ -47,12 +57,10 @@ export function errorTrailers(error: FactlineError): Record<string, string | Buf
     .tag(3, WireType.LengthDelimited)
     .bytes(encode(AnySchema, { typeUrl: `type.googleapis.com/${ErrorDetailSchema.typeName}`, value: detail }))
     .finish();
-  return { [REASON_TRAILER]: error.reason, [DETAIL_TRAILER]: detail, "grpc-status-details-bin": Buffer.from(rich) };
-}
-
-export function toStatus(error: FactlineError): StatusObject {
-  const metadata = new Metadata();
-  for (const [name, value] of Object.entries(errorTrailers(error))) metadata.set(name, value);
-  // grpc-js percent-encodes the message, and would throw on half a surrogate pair.
-  return { code: codeOf(error), details: error.message.toWellFormed(), metadata };
+  return {
+    ...statusTrailers(codeOf(error), error.message),
+    [REASON_TRAILER]: error.reason,
+    [DETAIL_TRAILER]: detail.toString("base64"),
+    "grpc-status-details-bin": Buffer.from(rich).toString("base64"),
+  };
 }

@@ -14,7 +14,7 @@ export function toNodeTls({ cert, key, clientCa }: ServerTlsOptions): PemOptions
   return { cert: Buffer.from(cert), key: Buffer.from(key), ca, requestCert: !!ca, rejectUnauthorized: !!ca };
 }
 
-/** Node and grpc-js would start with some of these faults, and then fail every handshake without a word. */
+/** Node would start with some of these faults, and then fail every handshake without a word. */
 export function checkTls(tls: ServerTlsOptions): void {
   if (!tls.cert?.length || !tls.key?.length) throw new StartError("TLS needs both a certificate and its key.");
   const { cert, key, ca } = toNodeTls(tls);

@@ -53,9 +53,9 @@ test("on the gRPC port too a request counts while it arrives, and is refused bef
     return reply;
   };
   upload(60_000);
-  await gauge(server, "request_bytes").toBe(60_005);
+  await gauge(server, "request_bytes").toBe(60_000);
   expect((await upload(60_000)).headers["factline-reason"]).toBe("OVERLOADED");
-  await gauge(server, "request_bytes").toBe(60_005);
+  await gauge(server, "request_bytes").toBe(60_000);
 });
 
 test("a caller without a token is refused before its request is read", async () => {

@@ -2,8 +2,8 @@ import { create, type DescMethod, toJsonString } from "@bufbuild/protobuf";
 import type { FactlineError } from "../../../sdk/errors/factline-error.js";
 import { invalidField } from "../../../sdk/errors/fields.js";
 import { encode } from "../../../sdk/wire/codec.js";
-import { LIMITS } from "../../../sdk/wire/limits.js";
 import type { HeaderOf } from "../../access/browser-guard.js";
+import { BodyReader, type Frame } from "../body-reader.js";
 import type { OpenCall } from "../gate.js";
 import {
   inflateRequest,
@@ -15,16 +15,8 @@ import {
 } from "../read-request.js";
 import type { Request, Response } from "../route.js";
 import type { Link } from "../serve-call.js";
-import { BodyReader } from "./body-reader.js";
 import { type HttpRequest, type HttpResponse, headersOf, writeHead } from "./messages.js";
 import { type Protocol, replyError } from "./protocols.js";
-
-const PREFIX = 5;
-
-interface Body {
-  bytes: Buffer;
-  compressed: boolean;
-}
 
 /**
  * A call on the HTTP port. Connect's own server decodes requests before any handler sees them, so it could apply
@@ -44,14 +36,14 @@ export class HttpLink implements Link {
     this.header = headersOf(request);
     this.#method = method;
     this.#protocol = protocol;
-    this.#body = new BodyReader(request);
     this.#response = response;
     this.#longest = protocol.json ? LONGEST_JSON : LONGEST_BINARY;
+    this.#body = new BodyReader(request, this.#longest);
     response.once("close", () => this.onLeave?.());
   }
 
   async receive(call: OpenCall): Promise<Request | undefined> {
-    const body = await (this.#protocol.framed ? this.#nextFrame(call) : this.#wholeBody(call));
+    const body = await (this.#protocol.framed ? this.#body.frame(call) : this.#wholeBody(call));
     if (!body) return undefined;
     const bytes = body.compressed ? await this.#decompress(body.bytes) : body.bytes;
     call.hold(bytes.length);
@@ -80,26 +72,12 @@ export class HttpLink implements Link {
     if (!this.#response.headersSent) writeHead(this.#response, 200, this.#protocol.responseType);
   }
 
-  async #wholeBody(call: OpenCall): Promise<Body | undefined> {
+  async #wholeBody(call: OpenCall): Promise<Frame | undefined> {
     if (this.#received) return undefined;
     this.#received = true;
-    if (Number(this.header("content-length")) > this.#longest) throw this.#tooLarge();
-    const bytes = await this.#body.read(this.#longest + 1, (size) => call.hold(size));
-    if (bytes.length > this.#longest) throw this.#tooLarge();
+    if (Number(this.header("content-length")) > this.#longest) throw requestTooLarge(this.#longest);
+    const bytes = await this.#body.whole(call);
     return { bytes, compressed: (this.header(this.#protocol.encodingHeader) ?? "identity") !== "identity" };
-  }
-
-  async #nextFrame(call: OpenCall): Promise<Body | undefined> {
-    const prefix = await this.#body.read(PREFIX);
-    if (prefix.length === 0) return undefined;
-    if (prefix.length < PREFIX || prefix.readUInt8(0) > 1) {
-      throw invalidField("request", "must start with a flag byte of 0 or 1 and the message's length in four bytes");
-    }
-    const length = prefix.readUInt32BE(1);
-    if (length > this.#longest) throw this.#tooLarge();
-    const bytes = await this.#body.read(length, (size) => call.hold(size));
-    if (bytes.length < length) throw invalidField("request", `ends after ${bytes.length} of its ${length} bytes`);
-    return { bytes, compressed: prefix.readUInt8(0) === 1 };
   }
 
   #decompress(bytes: Buffer): Promise<Buffer> {
@@ -107,9 +85,5 @@ export class HttpLink implements Link {
     if (this.header(encodingHeader) !== "gzip")
       throw invalidField(encodingHeader, "must be gzip to compress a request");
     return inflateRequest(bytes, this.#longest);
-  }
-
-  #tooLarge(): FactlineError {
-    return requestTooLarge(this.#protocol.json ? LONGEST_JSON : LIMITS.request);
   }
 }

@@ -1,8 +1,9 @@
-import { once } from "node:events";
 import { createServer as createHttp1Server } from "node:http";
-import { createServer as createHttp2Server, createSecureServer, type Http2Server, type Http2Session } from "node:http2";
-import type { AddressInfo, Server, Socket } from "node:net";
-import { cannotListen, DRAIN_TIME, joinAddress, KEEPALIVE, type Port, type PortOptions } from "../port.js";
+import { createServer as createHttp2Server, createSecureServer, type Http2Server } from "node:http2";
+import type { Server, Socket } from "node:net";
+import { setImmediate } from "node:timers/promises";
+import { FIRST_BYTES, keepAlive, listen } from "../listen.js";
+import type { Port, PortOptions } from "../port.js";
 import { toNodeTls } from "../tls.js";
 import type { HttpRequest, HttpResponse } from "./messages.js";
 
@@ -10,14 +11,11 @@ type Handler = (request: HttpRequest, response: HttpResponse) => void;
 
 /** No HTTP/1.1 method starts like HTTP/2's preface. */
 const PREFACE_START = "PRI";
-/** How long a new connection may stay silent, in milliseconds. */
-const FIRST_BYTES = 30_000;
 /** Node's default of 10 MB a session would refuse new streams while a few large replies wait. The gate has the bounds. */
 const HTTP2 = { maxSessionMemory: 1024, settings: { maxConcurrentStreams: 1000 } };
 
 /** Listens for HTTP/1.1 and HTTP/2 on one port, with or without TLS. */
-export async function listenHttp(options: PortOptions, handle: Handler): Promise<Port> {
-  const sockets = new Set<Socket>();
+export function listenHttp(options: PortOptions, handle: Handler): Promise<Port> {
   const replies = new Set<HttpResponse>();
   let onQuiet = (): void => {};
   const onRequest: Handler = (request, response) => {
@@ -33,37 +31,17 @@ export async function listenHttp(options: PortOptions, handle: Handler): Promise
   const http2 = options.tls
     ? createSecureServer({ ...HTTP2, ...toNodeTls(options.tls), allowHTTP1: true, handshakeTimeout: FIRST_BYTES })
     : createHttp2Server(HTTP2);
-  (http2 as Server).on("request", onRequest).on("session", keepAlive);
+  keepAlive((http2 as Server).on("request", onRequest));
   const server: Server = options.tls ? http2 : cleartextServer(http2 as Http2Server, onRequest);
-  server.on("connection", (socket) => {
-    sockets.add(socket);
-    socket.setNoDelay(true).setKeepAlive(true, KEEPALIVE.interval);
-    socket.once("close", () => sockets.delete(socket));
-  });
-
-  try {
-    await once(server.listen(options.port, options.host), "listening");
-  } catch (error) {
-    throw cannotListen(options, "--http-port", error as Error);
-  }
-  server.on("error", ({ code }: NodeJS.ErrnoException) => options.logger.warn({ code }, "cannot accept a connection"));
-  return {
-    address: joinAddress(options.host, (server.address() as AddressInfo).port),
-    async close(): Promise<void> {
-      const closed = new Promise((resolve) => server.close(resolve));
+  return listen(server, options, "--http-port", async () => {
+    if (replies.size > 0) {
       await new Promise<void>((resolve) => {
-        const timer = setTimeout(resolve, DRAIN_TIME);
-        onQuiet = () => {
-          clearTimeout(timer);
-          // HTTP/2 hands its last frames to the socket a turn after a stream has closed.
-          setImmediate(resolve);
-        };
-        if (replies.size === 0) onQuiet();
+        onQuiet = resolve;
       });
-      for (const socket of sockets) socket.destroy();
-      await closed;
-    },
-  };
+    }
+    // HTTP/2 hands its last frames to the socket a turn after a stream has closed.
+    await setImmediate();
+  });
 }
 
 /** Without TLS nothing negotiates the version, so a connection's first bytes tell which server gets it. */
@@ -100,17 +78,4 @@ function closeWithSocket(socket: Socket, response: HttpResponse): void {
   }
   queued.add(response);
   response.once("socket", () => queued.delete(response));
-}
-
-function keepAlive(session: Http2Session): void {
-  let silentFor = 0;
-  const timer = setInterval(() => {
-    if (session.destroyed) return;
-    if (silentFor >= KEEPALIVE.timeout) return session.destroy();
-    silentFor += KEEPALIVE.interval;
-    session.ping((error) => {
-      if (!error) silentFor = 0;
-    });
-  }, KEEPALIVE.interval).unref();
-  session.once("close", () => clearInterval(timer));
 }

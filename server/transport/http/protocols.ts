@@ -1,12 +1,12 @@
 import type { DescMethod, JsonObject } from "@bufbuild/protobuf";
-import { type Code, ConnectError } from "@connectrpc/connect";
+import { ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { codeToHttpStatus, endStreamFlag, errorToJson } from "@connectrpc/connect/protocol-connect";
 import { trailerFlag } from "@connectrpc/connect/protocol-grpc-web";
 import type { FactlineError } from "../../../sdk/errors/factline-error.js";
 import { ErrorDetailSchema } from "../../../sdk/gen/factline/v1/errors_pb.js";
 import { REASON_TRAILER, toErrorDetail } from "../../../sdk/wire/error-detail.js";
-import { codeOf, errorTrailers } from "../status.js";
+import { codeOf, trailersOf } from "../status.js";
 import { type HttpResponse, writeHead } from "./messages.js";
 
 /** How one of the HTTP port's protocols wraps messages and errors. */
@@ -56,14 +56,14 @@ export function protocolFor(contentType: string, { methodKind }: DescMethod): Pr
 
 /** An error as the whole reply, in the form of a Connect unary call. */
 export function replyError(response: HttpResponse, error: FactlineError): void {
-  const status = codeToHttpStatus(codeOf(error) as number as Code);
+  const status = codeToHttpStatus(codeOf(error));
   writeHead(response, status, "application/json", { [REASON_TRAILER]: error.reason });
   response.end(JSON.stringify(toJsonError(error)));
 }
 
 function toJsonError(error: FactlineError): JsonObject {
   const details = [{ desc: ErrorDetailSchema, value: toErrorDetail(error) }];
-  return errorToJson(new ConnectError(error.message, codeOf(error) as number as Code, undefined, details), undefined);
+  return errorToJson(new ConnectError(error.message, codeOf(error), undefined, details), undefined);
 }
 
 function frame(message: Uint8Array): Uint8Array {
@@ -76,12 +76,6 @@ function connectEnd(error: FactlineError | undefined): Uint8Array {
 }
 
 function webTrailers(error: FactlineError | undefined): Uint8Array {
-  const lines = [`grpc-status: ${error ? codeOf(error) : 0}`];
-  if (error) {
-    lines.push(`grpc-message: ${encodeURIComponent(error.message.toWellFormed())}`);
-    for (const [name, value] of Object.entries(errorTrailers(error))) {
-      lines.push(`${name}: ${typeof value === "string" ? value : value.toString("base64")}`);
-    }
-  }
-  return encodeEnvelope(trailerFlag, Buffer.from(`${lines.join("\r\n")}\r\n`));
+  const lines = Object.entries(trailersOf(error)).map(([name, value]) => `${name}: ${value}\r\n`);
+  return encodeEnvelope(trailerFlag, Buffer.from(lines.join("")));
 }
