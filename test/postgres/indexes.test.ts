@@ -46,6 +46,7 @@ describe.each(["of an empty table", "that are current"])("with statistics %s", (
           events: [{ type: "Hay", tags: [`hay-${n}`], correlationId: `hay-${n}` }],
         }));
         await store.appendMany(entries, options);
+        await store.append("straw-1", [{ type: "Straw" }], { expect: round });
         if (round === 15) await store.append("needle-1", [needle]);
       }
       if (statistics === "that are current") await sql.unsafe(`analyze ${schema}.events, ${schema}.event_tags`);

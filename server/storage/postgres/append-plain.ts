@@ -14,8 +14,14 @@ interface StreamPlan {
   count: number;
 }
 
-const STATEMENT = `select SCHEMA.append_plain($1, $2, $3, $4, $5, $6, $7, $8,
+/** The SQL functions' result: the old head, the time, and each stream's old version. */
+type Row = { result: (number | string)[] | null };
+
+const MANY = `select SCHEMA.append_plain($1, $2, $3, $4, $5, $6, $7, $8,
   coalesce(convert_to($9, 'UTF8'), $10), $11, $12, $13, $14, $15, $16) as result`;
+const SINGLE = "select SCHEMA.append_single($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) as result";
+
+const UNIQUE_VIOLATION = "23505";
 
 /** Commits a group in which every append is plain and succeeds. For any other, it writes nothing and gives nothing. */
 export async function appendPlain(
@@ -43,11 +49,47 @@ export async function appendPlain(
     }
   }
 
+  try {
+    const [row] = await (events.length === 1 && plans.size === 1
+      ? write<Row>(SINGLE, singleValues(namespace, plans, events[0] as NewEvent))
+      : write<Row>(MANY, manyValues(namespace, plans, events, owners, ordinals)));
+    return row?.result ? toResult(group, plans, row.result.map(Number)) : undefined;
+  } catch (error) {
+    if ((error as { code?: string }).code === UNIQUE_VIOLATION) return undefined;
+    throw error;
+  }
+}
+
+function singleValues(namespace: string, plans: Map<string, StreamPlan>, event: NewEvent): unknown[] {
+  const [stream, { expected }] = plans.entries().next().value as [string, StreamPlan];
+  return [
+    namespace,
+    stream,
+    expectationColumn(expected),
+    event.id,
+    event.type,
+    event.data,
+    contentTypeColumn(event) ?? null,
+    metadataColumn(event.metadata) ?? null,
+    event.correlationId || null,
+    event.causationId || null,
+    tagsColumn(event) ?? null,
+    event.effectiveAt ?? null,
+  ];
+}
+
+function manyValues(
+  namespace: string,
+  plans: Map<string, StreamPlan>,
+  events: readonly NewEvent[],
+  owners: number[],
+  ordinals: number[],
+): unknown[] {
   const payloads = Buffer.concat(events.map((event) => event.data));
   // The driver sends bytea as hex, which costs more than all else here. What Postgres accepts as text goes as it is.
   const isText = isUtf8(payloads) && !payloads.includes(0);
   let end = 0;
-  const [row] = await write<{ result: (number | string)[] | null }>(STATEMENT, [
+  return [
     namespace,
     textArray([...plans.keys()]),
     `{${[...plans.values()].map((plan) => expectationColumn(plan.expected))}}`,
@@ -64,8 +106,7 @@ export async function appendPlain(
     sparseColumn(events, (event) => event.causationId || undefined),
     sparseColumn(events, tagsColumn),
     sparseColumn(events, (event) => event.effectiveAt?.toString()),
-  ]);
-  return row?.result ? toResult(group, plans, row.result.map(Number)) : undefined;
+  ];
 }
 
 /** Folds an append's expectation into what the stream must be like before the group. False when none could do. */

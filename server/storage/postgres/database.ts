@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import postgres from "postgres";
 import { backoff } from "../../../sdk/time/backoff.js";
 import { StartError } from "../../start-error.js";
@@ -75,10 +76,16 @@ export async function openDatabase(url: string, schemaName: string): Promise<Dat
     large: openPool({ max: 1, idle_timeout: 10, query_timeout: 60, cancel_timeout: 1, ...common }),
   };
 
+  // The driver finds a prepared statement by its text, and a string that it has seen before is hashed already.
+  const statements = new LRUCache<string, string>({
+    max: 200,
+    memoMethod: (text) => text.replaceAll("SCHEMA", schema),
+  });
+
   const queryOn =
     (purpose: Purpose | keyof typeof rare): Query =>
     async <Row>(text: string, values: readonly unknown[] = []) => {
-      const statement = text.replaceAll("SCHEMA", schema);
+      const statement = statements.memo(text);
       const run = (sql: Sql): Promise<unknown> =>
         sql.unsafe(statement, values as never[], { prepare: !pooled, simple: false });
       const before = cancelledWaits;

@@ -1,5 +1,6 @@
 -- The fast way to commit a group: two set-based statements, for appends with no key, condition or schedule.
--- It stores the whole group or nothing. On any conflict or used id it gives null, and append_each sorts them out.
+-- It stores the whole group or nothing. On a conflict it gives null, a used id fails it, and append_each sorts those out.
+-- Catching that failure here would cost every commit a subtransaction, and a lone writer a twentieth of its time.
 --
 -- `names` and `expected` have one entry a stream, the other arrays one an event. An array that is shorter is
 -- padded with nulls. The result is the old head, the time in milliseconds, and each stream's old version.
@@ -34,6 +35,32 @@ begin
       from_ms(effective_times[n])
     from generate_series(1, cardinality(ids)) n;
   return array[head, to_ms(stamp)] || bases;
-exception when unique_violation then
-  return null;
+end $$;
+
+-- The same for a group of one event, which is what a lone writer sends. With no arrays, its plans are far smaller.
+create function append_single(
+  ns text, name text, expected bigint, new_id uuid, new_type text, payload bytea,
+  new_content_type text, new_metadata text, new_correlation_id text, new_causation_id text, new_tags text[],
+  effective_ms bigint
+) returns bigint[] language plpgsql set search_path from current set jit = off set plan_cache_mode = force_generic_plan
+  set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off as $$
+declare
+  locked record := lock_namespace(ns);
+  head bigint := locked.head;
+  stamp timestamptz := locked.stamp;
+  effective timestamptz := from_ms(effective_ms);
+  base bigint;
+  last_type text;
+begin
+  select version, type into base, last_type from events
+    where namespace = ns and stream = name and version >= expected order by version desc limit 1;
+  base := coalesce(base, 0);
+  if last_type = '$deleted' or not expectation_holds(expected, base) then
+    return null;
+  end if;
+  insert into events (namespace, stream, position, version, recorded_at,
+    id, type, data, content_type, metadata, correlation_id, causation_id, tags, effective_at)
+  values (ns, name, head + 1, base + 1, stamp,
+    new_id, new_type, payload, new_content_type, new_metadata, new_correlation_id, new_causation_id, new_tags, effective);
+  return array[head, to_ms(stamp), base];
 end $$;
