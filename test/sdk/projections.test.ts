@@ -189,3 +189,15 @@ test("each event counts exactly once though the app is killed again and again", 
   );
   expect(await rows(sql)).toEqual(range(20).map(() => 100));
 });
+
+test("progress that cannot be recorded is blamed on no event, and the projection goes on once it can", async () => {
+  const { sql } = await userDatabase();
+  const store = server.store();
+  const app = await startApp(store, { projections: [totals(sql, { onFailure: () => "park" })] });
+  await sql`alter table factline_progress rename to mislaid`;
+  await app.dispatch(Add({ id: "1", by: 5 }));
+  await until(() => app.logs.some(({ err }) => err?.reason === "progress_failed"));
+  await sql`alter table mislaid rename to factline_progress`;
+  await expect.poll(() => rows(sql)).toEqual([5]);
+  expect(await parked(store, "totals")).toEqual([]);
+});

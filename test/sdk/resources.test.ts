@@ -120,3 +120,17 @@ test("an action is rolled back when the append fails, or when it is late", async
   expect(outcomes.map(({ reason }) => reason)).toEqual(["already_exists", "STREAM_DELETED", "timeout"]);
   expect(await titles()).toEqual([]);
 });
+
+test("an action whose connection is lost fails as transient, stores nothing, and may be sent again", async () => {
+  let cut = true;
+  const { app, titles } = await withAction(
+    {},
+    (_, { sql }) => cut && sql`select pg_terminate_backend(pg_backend_pid())`,
+  );
+  const create = Create({ id: "1", title: "a" });
+  expect(await app.tryDispatch(create)).toMatchObject({ reason: "action_failed", transient: true });
+  expect([await titles(), await typesIn(app.store, "todo-1")]).toEqual([[], []]);
+  cut = false;
+  await app.dispatch(create);
+  expect(await titles()).toEqual(["a"]);
+});
