@@ -21,7 +21,7 @@ const POSTGRES = {
 const { values: flags } = parseArgs({
   options: {
     only: { type: "string", default: Object.keys(WORKLOADS).join(",") },
-    rounds: { type: "string", default: "3" },
+    rounds: { type: "string", default: "5" },
     seconds: { type: "string", default: "3" },
     profile: { type: "string" },
     write: { type: "boolean" },
