@@ -2,6 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { invalidField } from "../errors/fields.js";
 import * as wire from "../gen/factline/v1/subscriptions_pb.js";
 import { toMillis } from "../time/span.js";
+import { LIMITS } from "../wire/limits.js";
 import { toDuration, toUint64 } from "../wire/scalars.js";
 import type { NackOptions, PartitionBy, SubscribeOptions } from "./consumer-types.js";
 import { toWireFilters } from "./events.js";
@@ -20,9 +21,6 @@ const ACTIONS = new Map([
   ["park", wire.NackAction.PARK],
   ["skip", wire.NackAction.SKIP],
 ]);
-
-/** The server keeps no more of an error than this. */
-const LONGEST_ERROR = 2000;
 
 export function toOpen(name: string, options: SubscribeOptions): Open {
   const { start = "origin", partitionBy = "stream", ackTimeout } = options;
@@ -61,7 +59,7 @@ export function toNack(position: bigint, { action = "retry", delay = 0, error }:
     position,
     action: wireAction,
     delay: toDuration(toMillis(delay, "delay")),
-    error: describe(error).slice(0, LONGEST_ERROR).toWellFormed(),
+    error: describe(error).slice(0, LIMITS.errorText).toWellFormed(),
   };
 }
 

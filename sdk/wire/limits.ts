@@ -17,4 +17,6 @@ export const LIMITS = {
   filterBytes: 256 * KIB,
   /** The most items in one page of a read or a listing. */
   page: 1000,
+  /** The most UTF-16 units kept of the text of a delivery's failure. */
+  errorText: 2000,
 } as const;

@@ -10,9 +10,6 @@ import {
   type SubscriptionRecords,
 } from "./subscription-storage.js";
 
-/** The most UTF-16 units kept of a failure's text. */
-export const LONGEST_ERROR = 2000;
-
 /** A subscription without its consumers and leases. It is a stored format: plain JSON, and only added to. */
 export interface ExportedSubscription {
   version: 1;
@@ -105,7 +102,7 @@ export function checkExportedHold(value: unknown): ExportedHold {
     slot: whole(given.slot, "slot", 0, SLOTS - 1),
     position: whole(given.position, "position", 1),
     attempts: whole(given.attempts, "attempts", 0, 2 ** 32 - 1),
-    error: text(given.error, "error", 3 * LONGEST_ERROR),
+    error: text(given.error, "error", 3 * LIMITS.errorText),
     suspect: given.suspect,
     wakeAt: whole(given.wakeAt, "wakeAt"),
     parkedAt: whole(given.parkedAt, "parkedAt", 0, Date.UTC(9999, 0)),

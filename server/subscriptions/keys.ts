@@ -3,7 +3,6 @@ import { LIMITS } from "../../sdk/wire/limits.js";
 import type { RecordedEvent } from "../storage/event.js";
 import type { Filter } from "../storage/filter.js";
 import { type Partition, SLOTS } from "../storage/subscription-storage.js";
-import { LONGEST_ERROR } from "../storage/subscription-transfer.js";
 
 /** Events that lack the correlation id or the metadata entry share the empty key. */
 export function keyOf({ by, metadataKey }: Partition, event: RecordedEvent): string {
@@ -20,7 +19,7 @@ export function toKey(value: string): string {
 }
 
 export function toErrorText(error: string): string {
-  return storable(error, LONGEST_ERROR);
+  return storable(error, LIMITS.errorText);
 }
 
 function storable(text: string, length: number): string {

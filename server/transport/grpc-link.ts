@@ -3,6 +3,7 @@ import type { DescMethod } from "@bufbuild/protobuf";
 import { Code } from "@connectrpc/connect";
 import type { FactlineError } from "../../sdk/errors/factline-error.js";
 import { invalidField } from "../../sdk/errors/fields.js";
+import { systemClock } from "../../sdk/time/clock.js";
 import { encode } from "../../sdk/wire/codec.js";
 import type { HeaderOf } from "../access/browser-guard.js";
 import { BodyReader, PREFIX } from "./body-reader.js";
@@ -18,8 +19,6 @@ const HEAD_OPTIONS = { waitForTrailers: true, sendDate: false };
 
 /** The units of `grpc-timeout`, in milliseconds. */
 const UNITS: Record<string, number> = { H: 3.6e6, M: 6e4, S: 1e3, m: 1, u: 1e-3, n: 1e-6 };
-/** No timer of Node waits longer. */
-const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Ends a call that has sent nothing yet. */
 export function replyStatus(stream: ServerHttp2Stream, trailers: OutgoingHttpHeaders): void {
@@ -34,7 +33,7 @@ export class GrpcLink implements Link {
   readonly #headers: IncomingHttpHeaders;
   readonly #body: BodyReader;
   #refusal: FactlineError | undefined;
-  #deadline: NodeJS.Timeout | undefined;
+  #cancelDeadline: (() => void) | undefined;
   #finished = false;
 
   constructor(method: DescMethod, stream: ServerHttp2Stream, headers: IncomingHttpHeaders) {
@@ -43,7 +42,7 @@ export class GrpcLink implements Link {
     this.#headers = headers;
     this.#body = new BodyReader(stream, LONGEST_BINARY);
     stream.on("close", () => {
-      clearTimeout(this.#deadline);
+      this.#cancelDeadline?.();
       this.#body.discard();
       this.onLeave?.();
     });
@@ -88,7 +87,7 @@ export class GrpcLink implements Link {
     const stream = this.#stream;
     if (this.#isOver()) return;
     this.#finished = true;
-    clearTimeout(this.#deadline);
+    this.#cancelDeadline?.();
     this.#body.discard();
     if (stream.headersSent) stream.once("wantTrailers", () => stream.sendTrailers(trailers)).end();
     else replyStatus(stream, trailers);
@@ -96,13 +95,12 @@ export class GrpcLink implements Link {
 
   #limitTime(timeout: string): void {
     const [, count, unit = ""] = /^(\d{1,8})([HMSmun])$/.exec(timeout) ?? [];
-    const millis = Number(count) * (UNITS[unit] as number);
     if (count === undefined) this.#refusal = invalidField("grpc-timeout", "must be up to 8 digits and a unit");
-    else if (millis <= LONGEST_TIMER) {
-      this.#deadline = setTimeout(() => {
+    else {
+      this.#cancelDeadline = systemClock.after(Number(count) * (UNITS[unit] as number), () => {
         this.#end(statusTrailers(Code.DeadlineExceeded, "The call's deadline has passed."));
         this.onLeave?.();
-      }, millis);
+      });
     }
   }
 }

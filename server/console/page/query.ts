@@ -1,23 +1,11 @@
 import { useEffect, useMemo, useState } from "preact/hooks";
+import { sleep, systemClock } from "../../../sdk/time/clock.js";
 
 export interface Query<T> {
   /** The last answer. It stays through later failures. */
   data: T | undefined;
   error: unknown;
   refresh(): void;
-}
-
-/** Resolves after `millis`, or sooner when `signal` aborts. */
-export function pause(millis: number, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    const end = (): void => {
-      clearTimeout(timer);
-      signal.removeEventListener("abort", end);
-      resolve();
-    };
-    const timer = setTimeout(end, millis);
-    signal.addEventListener("abort", end);
-  });
 }
 
 /** Runs `work` while the tab can be seen. Hidden tabs would use up the six connections that all tabs share. */
@@ -60,7 +48,7 @@ export function useQuery<T>(
           if (signal.aborted) return;
           setAnswer((last) => ({ question, data: last.question === question ? last.data : undefined, error }));
         }
-        await pause(every ?? RETRY, signal);
+        await sleep(systemClock, every ?? RETRY, signal);
       }
     },
     [question, round],

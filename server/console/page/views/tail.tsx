@@ -3,12 +3,13 @@ import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
 import { type Filter, FilterSchema, type RecordedEvent } from "../../../../sdk/gen/factline/v1/shared_pb.js";
 import { backoff } from "../../../../sdk/time/backoff.js";
+import { sleep, systemClock } from "../../../../sdk/time/clock.js";
 import { type Api, messageOf, useApi } from "../api.js";
 import { count, counted } from "../format.js";
 import { type EventRow, EventTable, toRow } from "../parts/event.js";
 import { Card, Empty, Heading } from "../parts/layout.js";
 import { Search } from "../parts/search.js";
-import { pause, useWhileVisible } from "../query.js";
+import { useWhileVisible } from "../query.js";
 import { readHead } from "../reads.js";
 import type { Route } from "../route.js";
 
@@ -63,7 +64,7 @@ class Feed {
       }
       clearTimeout(watchdog);
       this.live = false;
-      await pause(backoff(attempt, { first: 500, most: 3000 }), signal);
+      await sleep(systemClock, backoff(attempt, { first: 500, most: 3000 }), signal);
     }
   }
 
@@ -98,7 +99,7 @@ export function Tail({ params }: Route): VNode {
       if (paused) return;
       void feed.follow(signal);
       while (!signal.aborted) {
-        await pause(DRAW_EVERY, signal);
+        await sleep(systemClock, DRAW_EVERY, signal);
         redraw(`${feed.position} ${feed.received} ${feed.live} ${feed.problem}`);
       }
     },
