@@ -8,6 +8,9 @@ import { type Filter, fromWireEvent, type RecordedEvent, toWireFilters } from ".
 import { checkPipelinedName } from "./payload.js";
 import type { Pipeline } from "./pipeline.js";
 
+/** The events in a page. With 1,000, even for the first page alone, decoding a long read takes twice the time. */
+const PAGE = 300;
+
 export interface ReadOptions extends CallOptions {
   /** The first version or position to read. Default: the start, or the end when going backward. */
   from?: number;
@@ -110,7 +113,7 @@ export function readStream(
       fromVersion: BigInt(progress.from),
       backward,
       limit: progress.limit,
-      batchSize: 0,
+      batchSize: PAGE,
     });
     const take = ({ events }: ReadStreamResponse): WireEvent[] => {
       const last = events.at(-1);
@@ -146,7 +149,13 @@ export function readAll(connection: Connection, options: ReadAllOptions): Namesp
     const retry = connection.retry(signal);
     while (!progress.done) {
       try {
-        const request = { filters, fromPosition: BigInt(progress.from), backward, limit: progress.limit };
+        const request = {
+          filters,
+          fromPosition: BigInt(progress.from),
+          backward,
+          limit: progress.limit,
+          batchSize: PAGE,
+        };
         for await (const { events, position } of connection.stream(EventService.method.readAll, request, signal)) {
           retry.reset();
           progress.pass(events.length, Number(position));

@@ -1,5 +1,6 @@
 import { EventService } from "../../sdk/gen/factline/v1/events_pb.js";
 import { fromUint64 } from "../../sdk/wire/scalars.js";
+import { readAhead } from "../events/read-ahead.js";
 import type { Services } from "../services.js";
 import {
   fromAppendRequest,
@@ -26,12 +27,13 @@ export function eventRoutes(services: Services): Route[] {
 
     route(method.readStream, "read", async function* (request, { namespace }) {
       const options = fromReadOptions(request.fromVersion, request);
-      for await (const page of events.readStream(namespace, request.stream, options)) yield toReadStreamResponse(page);
+      for await (const page of readAhead(events.readStream(namespace, request.stream, options)))
+        yield toReadStreamResponse(page);
     }),
 
     route(method.readAll, "read", async function* (request, { namespace }) {
       const options = fromReadOptions(request.fromPosition, request);
-      for await (const page of events.readAll(namespace, fromFilters(request.filters), options)) {
+      for await (const page of readAhead(events.readAll(namespace, fromFilters(request.filters), options))) {
         yield { events: page.events.map(toRecordedEvent), position: BigInt(page.scanned) };
       }
     }),
