@@ -122,7 +122,15 @@ async function catchUp(session: Session): Promise<Outcome> {
   // its reactor never reached the end of a log that 64 had written.
   await fill(factline, { run: "log", streams: 3000, length: 100, step: 5 });
   await fill(emmett, { run: "log", streams: 100, length: 100, step: 5, writers: 1 });
-  const figures = await session.measure({ runner: factline, trial }, { runner: emmett, trial, settings: PULLS });
+  // Emmett updates one row for each event. With the dead rows of earlier rounds, each round would be slower.
+  const afresh: Trial = async (runner, seconds) => {
+    await runSql(runner, "truncate emt_processors");
+    return trial(runner, seconds);
+  };
+  const figures = await session.measure(
+    { runner: factline, trial },
+    { runner: emmett, trial: afresh, settings: PULLS },
+  );
   return {
     title: "A reactor catching up",
     figures: [...figures],
@@ -221,8 +229,12 @@ async function openTransaction(session: Session): Promise<Outcome> {
 /** Fills a store, and does the housekeeping that autovacuum would otherwise do during a round. */
 async function fill(runner: Runner, options: Fill): Promise<void> {
   await runner.run("fill", options);
+  await runSql(runner, "vacuum analyze");
+}
+
+async function runSql(runner: Runner, statement: string): Promise<void> {
   const sql = openSql(runner.target.databaseUrl);
-  await sql`vacuum analyze`;
+  await sql.unsafe(statement);
   await sql.end();
 }
 
