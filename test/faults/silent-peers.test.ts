@@ -1,8 +1,12 @@
 import { connect } from "factline";
 import { expect, onTestFinished, test } from "vitest";
-import { spawnServer } from "../support/processes.js";
+import { startCluster } from "../support/postgres-cluster.js";
+import { CLI, spawnNode, spawnServer } from "../support/processes.js";
 import { RECOVERY_LIMIT } from "./checker/recovery.js";
 import { startProxy } from "./system/proxy.js";
+
+/** The last message of a client to Postgres. */
+const TERMINATE = Buffer.from("X\0\0\0\x04");
 
 /** A server with one event, delivered to a consumer whose link has then gone silent. */
 async function strandDelivery() {
@@ -31,4 +35,25 @@ test("a silent client does not keep a stopped server's process alive", async () 
   const { server } = await strandDelivery();
   server.child.kill("SIGTERM");
   await expect.poll(() => server.child.exitCode, { timeout: RECOVERY_LIMIT }).toBe(0);
+});
+
+test("a standby that goes silent as it is turned down keeps no process alive, after a stop or a failed start", async () => {
+  const primary = await startCluster({ binaries: "debian" });
+  onTestFinished(() => primary.close());
+  const standby = await startCluster({ binaries: "debian", standbyOf: primary });
+  onTestFinished(() => standby.close());
+  const proxy = await startProxy(standby.port);
+  onTestFinished(() => proxy.close());
+  proxy.alter = (bytes, link) => {
+    if (bytes.equals(TERMINATE)) link.mode = "silent";
+    return bytes;
+  };
+  const urlOf = (...ports) => primary.url.replace(/@[^/]*/, `@${ports.map((port) => `127.0.0.1:${port}`)}`);
+
+  const failing = spawnNode([CLI, "serve", "--database-url", urlOf(proxy.port)]);
+  const stopping = await spawnServer(["--database-url", urlOf(proxy.port, primary.port)]);
+  stopping.child.kill("SIGTERM");
+  const exitCodes = () => [failing.child.exitCode, stopping.child.exitCode];
+  await expect.poll(exitCodes, { timeout: RECOVERY_LIMIT }).toEqual([1, 0]);
+  expect(failing.stderr).toContain("standby");
 });
