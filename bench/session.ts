@@ -1,6 +1,6 @@
 import type { Setting } from "./contenders/contender.js";
 import type { ContenderName } from "./contenders/index.js";
-import { openSql } from "./contenders/sql.js";
+import { runSql } from "./contenders/sql.js";
 import { type Runner, startRunner } from "./runner.js";
 import { median, type Sample } from "./sample.js";
 
@@ -61,9 +61,7 @@ export class Session {
 
   /** Flushes what the last turn left dirty, so that the next does not pay for it. */
   async checkpoint(): Promise<void> {
-    const sql = openSql(this.options.adminUrl);
-    await sql`checkpoint`;
-    await sql.end();
+    await runSql(this.options.adminUrl, "checkpoint");
   }
 
   async close(): Promise<void> {

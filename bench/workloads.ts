@@ -1,5 +1,5 @@
 import type { Setting } from "./contenders/contender.js";
-import { openSql } from "./contenders/sql.js";
+import { openSql, runSql } from "./contenders/sql.js";
 import type { Fill } from "./loads.js";
 import type { Runner } from "./runner.js";
 import type { Sample } from "./sample.js";
@@ -124,7 +124,7 @@ async function catchUp(session: Session): Promise<Outcome> {
   await fill(emmett, { run: "log", streams: 100, length: 100, step: 5, writers: 1 });
   // Emmett updates one row for each event. With the dead rows of earlier rounds, each round would be slower.
   const afresh: Trial = async (runner, seconds) => {
-    await runSql(runner, "truncate emt_processors");
+    await runSql(runner.target.databaseUrl, "truncate emt_processors");
     return trial(runner, seconds);
   };
   const figures = await session.measure(
@@ -229,13 +229,7 @@ async function openTransaction(session: Session): Promise<Outcome> {
 /** Fills a store, and does the housekeeping that autovacuum would otherwise do during a round. */
 async function fill(runner: Runner, options: Fill): Promise<void> {
   await runner.run("fill", options);
-  await runSql(runner, "vacuum analyze");
-}
-
-async function runSql(runner: Runner, statement: string): Promise<void> {
-  const sql = openSql(runner.target.databaseUrl);
-  await sql.unsafe(statement);
-  await sql.end();
+  await runSql(runner.target.databaseUrl, "vacuum analyze");
 }
 
 export const WORKLOADS: Record<string, (session: Session) => Promise<Outcome>> = {

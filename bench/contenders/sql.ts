@@ -4,9 +4,13 @@ export function openSql(url: string, options: postgres.Options<Record<string, ne
   return postgres(url, { onnotice: () => {}, max: 1, ...options });
 }
 
-export async function countRows(url: string, table: string): Promise<number> {
+/** Runs one statement on a connection of its own. */
+export async function runSql(url: string, statement: string): Promise<postgres.Row[]> {
   const sql = openSql(url);
-  const [row] = await sql`select count(*)::int as count from ${sql(table)}`;
-  await sql.end();
+  return sql.unsafe(statement).finally(() => sql.end());
+}
+
+export async function countRows(url: string, table: string): Promise<number> {
+  const [row] = await runSql(url, `select count(*)::int as count from ${table}`);
   return row?.count;
 }
