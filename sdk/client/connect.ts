@@ -2,8 +2,10 @@ import { invalidField, quote } from "../errors/fields.js";
 import { systemClock } from "../time/clock.js";
 import { type Span, toMillis } from "../time/span.js";
 import { DEFAULT_NAMESPACE } from "../wire/namespace.js";
-import { grpcChannel, type TlsOptions } from "./grpc-channel.js";
+import { grpcChannel } from "./grpc-channel.js";
+import type { Address } from "./server-session.js";
 import { createStore, type Store } from "./store.js";
+import type { TlsOptions } from "./tls.js";
 
 export interface ConnectOptions {
   /** Default: `FACTLINE_NAMESPACE`, or `default`. */
@@ -35,17 +37,16 @@ export function connect(address?: string | readonly string[], options: ConnectOp
   const parsed = [address ?? (env.FACTLINE_URL || "localhost:7575")].flat().join(",").split(",").map(parseAddress);
   if (token && !/^[!-~]+$/.test(token)) throw invalidField("token", "must be printable ASCII, with no spaces");
   const tls = options.tls ?? parsed.some(({ secure }) => secure);
-  const targets = parsed.map(({ target }) => target);
-  const channel = grpcChannel(targets, token, tls === true ? {} : tls || undefined);
+  const channel = grpcChannel(parsed, token, tls === true ? {} : tls || undefined);
   const onClose = (): void => channel.close();
   return createStore({ channel, namespace, clock: systemClock, retryFor: toMillis(retryFor, "retryFor"), onClose });
 }
 
-function parseAddress(address: string): { target: string; secure: boolean } {
+function parseAddress(address: string): Address & { secure: boolean } {
   const [, scheme = "", host, port = "7575"] = ADDRESS.exec(address.trim()) ?? [];
   if (!host || Number(port) > 65535) {
     // What stands before an @ may be a password.
     throw invalidField("address", `must look like localhost:7575, not ${quote(address.replace(/.*@/, "…@"))}`);
   }
-  return { target: `${host}:${port}`, secure: /s$/i.test(scheme) };
+  return { host, port: Number(port), secure: /s$/i.test(scheme) };
 }

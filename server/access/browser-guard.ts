@@ -1,8 +1,13 @@
+import type { IncomingHttpHeaders } from "node:http";
 import { BlockList, isIP } from "node:net";
 import { FactlineError } from "../../sdk/errors/factline-error.js";
 
 /** Gives a request's header by its lower-case name. */
 export type HeaderOf = (name: string) => string | undefined;
+
+export function headerOf(headers: IncomingHttpHeaders): HeaderOf {
+  return (name) => (name === "host" ? (headers[":authority"] ?? headers.host) : headers[name])?.toString();
+}
 
 const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet("127.0.0.0", 8);

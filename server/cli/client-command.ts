@@ -1,8 +1,8 @@
 import { createSecureContext } from "node:tls";
 import { Command, Option } from "commander";
 import { connect } from "../../sdk/client/connect.js";
-import type { TlsOptions } from "../../sdk/client/grpc-channel.js";
 import type { Store } from "../../sdk/client/store.js";
+import type { TlsOptions } from "../../sdk/client/tls.js";
 import { notEmpty, readKeyPair, readPem, UsageError } from "./flags.js";
 
 export interface ClientFlags {

@@ -1,10 +1,9 @@
 import type { Readable } from "node:stream";
 import { invalidField } from "../../sdk/errors/fields.js";
+import { Chunks, PREFIX } from "../../sdk/wire/frames.js";
 import { clientLeft, type OpenCall } from "./gate.js";
 import { requestTooLarge } from "./read-request.js";
 
-/** A flag byte, and the message's length in four. gRPC, gRPC-Web and Connect's streams all frame messages so. */
-export const PREFIX = 5;
 /** The client is held back once this many bytes have come that nobody has asked for. */
 const READ_AHEAD = 16 * 1024;
 
@@ -19,8 +18,7 @@ export interface Frame {
 export class BodyReader {
   readonly #body: Body;
   readonly #longest: number;
-  readonly #chunks: Buffer[] = [];
-  #size = 0;
+  readonly #chunks = new Chunks();
   #wanted = 0;
   #started = false;
   #wake: (() => void) | undefined;
@@ -34,29 +32,29 @@ export class BodyReader {
   /** The whole body, as one message. `call` is told of the bytes as they come, and may refuse them. */
   async whole(call: OpenCall): Promise<Buffer> {
     await this.#gather(this.#longest + 1, call);
-    if (this.#size > this.#longest) throw requestTooLarge(this.#longest);
-    return this.#take(this.#size);
+    if (this.#chunks.size > this.#longest) throw requestTooLarge(this.#longest);
+    return this.#chunks.take(this.#chunks.size);
   }
 
   /** Likewise the next framed message, or nothing at the body's end. */
   async frame(call: OpenCall): Promise<Frame | undefined> {
-    if (this.#size < PREFIX) await this.#gather(PREFIX);
-    if (this.#size === 0) return undefined;
-    const prefix = this.#take(Math.min(PREFIX, this.#size));
+    if (this.#chunks.size < PREFIX) await this.#gather(PREFIX);
+    if (this.#chunks.size === 0) return undefined;
+    const prefix = this.#chunks.take(Math.min(PREFIX, this.#chunks.size));
     if (prefix.length < PREFIX || prefix.readUInt8(0) > 1) {
       throw invalidField("request", "must start with a flag byte of 0 or 1 and the message's length in four bytes");
     }
     const length = prefix.readUInt32BE(1);
     if (length > this.#longest) throw requestTooLarge(this.#longest);
-    if (this.#size < length) await this.#gather(length, call);
-    if (this.#size < length) throw invalidField("request", `ends after ${this.#size} of its ${length} bytes`);
-    return { bytes: this.#take(length), compressed: prefix.readUInt8(0) === 1 };
+    if (this.#chunks.size < length) await this.#gather(length, call);
+    if (this.#chunks.size < length)
+      throw invalidField("request", `ends after ${this.#chunks.size} of its ${length} bytes`);
+    return { bytes: this.#chunks.take(length), compressed: prefix.readUInt8(0) === 1 };
   }
 
   /** Lets the rest go by unread. Many clients look at the reply only when they have sent everything. */
   discard(): void {
-    this.#chunks.length = 0;
-    this.#size = 0;
+    this.#chunks.clear();
     this.#body.off("data", this.#arrive).off("end", this.#poke).resume();
   }
 
@@ -66,37 +64,20 @@ export class BodyReader {
     else if (this.#body.isPaused()) this.#body.resume();
     this.#started = true;
     this.#wanted = length;
-    while (this.#size < length && !this.#body.readableEnded) {
-      call?.hold(this.#size);
+    while (this.#chunks.size < length && !this.#body.readableEnded) {
+      call?.hold(this.#chunks.size);
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
       });
     }
     this.#wanted = 0;
     // Over HTTP/2 a cancelled body ends like a whole one, and half an append can be a well-formed append.
-    if (this.#size < length && this.#body.aborted) throw clientLeft;
-  }
-
-  #take(length: number): Buffer {
-    const pieces: Buffer[] = [];
-    let used = 0;
-    for (let missing = length; missing > 0; ) {
-      const chunk = this.#chunks[used] as Buffer;
-      if (chunk.length > missing) this.#chunks[used] = chunk.subarray(missing);
-      else used++;
-      pieces.push(chunk.length > missing ? chunk.subarray(0, missing) : chunk);
-      missing -= chunk.length;
-    }
-    this.#chunks.splice(0, used);
-    this.#size -= length;
-    // A chunk is a view of a whole read from the socket, which a copy does not keep in memory.
-    return Buffer.concat(pieces, length);
+    if (this.#chunks.size < length && this.#body.aborted) throw clientLeft;
   }
 
   readonly #arrive = (chunk: Buffer): void => {
     this.#chunks.push(chunk);
-    this.#size += chunk.length;
-    if (this.#size >= this.#wanted + READ_AHEAD) this.#body.pause();
+    if (this.#chunks.size >= this.#wanted + READ_AHEAD) this.#body.pause();
     this.#wake?.();
   };
 

@@ -4,9 +4,9 @@ import { Code } from "@connectrpc/connect";
 import type { FactlineError } from "../../sdk/errors/factline-error.js";
 import { invalidField } from "../../sdk/errors/fields.js";
 import { systemClock } from "../../sdk/time/clock.js";
-import { encode } from "../../sdk/wire/codec.js";
-import type { HeaderOf } from "../access/browser-guard.js";
-import { BodyReader, PREFIX } from "./body-reader.js";
+import { encodeFrame } from "../../sdk/wire/frames.js";
+import { type HeaderOf, headerOf } from "../access/browser-guard.js";
+import { BodyReader } from "./body-reader.js";
 import type { OpenCall } from "./gate.js";
 import { inflateRequest, LONGEST_BINARY, readRequest } from "./read-request.js";
 import type { Request, Response } from "./route.js";
@@ -28,9 +28,9 @@ export function replyStatus(stream: ServerHttp2Stream, trailers: OutgoingHttpHea
 /** A call on the gRPC port. */
 export class GrpcLink implements Link {
   onLeave: (() => void) | undefined;
+  readonly header: HeaderOf;
   readonly #method: DescMethod;
   readonly #stream: ServerHttp2Stream;
-  readonly #headers: IncomingHttpHeaders;
   readonly #body: BodyReader;
   #refusal: FactlineError | undefined;
   #cancelDeadline: (() => void) | undefined;
@@ -39,7 +39,9 @@ export class GrpcLink implements Link {
   constructor(method: DescMethod, stream: ServerHttp2Stream, headers: IncomingHttpHeaders) {
     this.#method = method;
     this.#stream = stream;
-    this.#headers = headers;
+    const header = headerOf(headers);
+    // The host matters only for a browser, and a browser names an origin with every POST.
+    this.header = (name) => (name === "host" && headers.origin === undefined ? undefined : header(name));
     this.#body = new BodyReader(stream, LONGEST_BINARY);
     stream.on("close", () => {
       this.#cancelDeadline?.();
@@ -48,13 +50,6 @@ export class GrpcLink implements Link {
     });
     if (headers["grpc-timeout"] !== undefined) this.#limitTime(headers["grpc-timeout"].toString());
   }
-
-  readonly header: HeaderOf = (name) => {
-    const headers = this.#headers;
-    if (name !== "host") return headers[name]?.toString();
-    // The host matters only for a browser, and a browser names an origin with every POST.
-    return headers.origin === undefined ? undefined : (headers[":authority"] ?? headers.host);
-  };
 
   async receive(call: OpenCall): Promise<Request | undefined> {
     if (this.#refusal) throw this.#refusal;
@@ -68,11 +63,9 @@ export class GrpcLink implements Link {
   send(response: Response, flushed: () => void): void {
     const stream = this.#stream;
     if (this.#isOver()) return;
-    const bytes = encode(this.#method.output, response, PREFIX);
-    bytes.writeUInt8(0, 0);
-    bytes.writeUInt32BE(bytes.length - PREFIX, 1);
+    const frame = encodeFrame(this.#method.output, response);
     if (!stream.headersSent) stream.respond(HEAD, HEAD_OPTIONS);
-    stream.write(bytes, flushed);
+    stream.write(frame, flushed);
   }
 
   finish(error?: FactlineError): void {

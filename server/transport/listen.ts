@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { Http2Session } from "node:http2";
 import { type AddressInfo, isIPv6, type Server, type Socket } from "node:net";
+import { PING_INTERVAL, pingPeer } from "../../sdk/wire/pings.js";
 import { StartError } from "../start-error.js";
 import type { Port, PortOptions } from "./port.js";
 
@@ -10,8 +11,8 @@ export const FIRST_BYTES = 30_000;
 /** How long a closing port lets its last replies drain, in milliseconds. */
 const DRAIN_TIME = 1000;
 
-/** A client that has frozen or vanished gives up its calls, and with them the keys it holds, within these two. */
-const KEEPALIVE = { interval: 2000, timeout: 6000 };
+/** A client that has frozen or vanished gives up its calls, and with them the keys it holds, this long after a ping. */
+const PING_TIMEOUT = 6000;
 
 /**
  * Opens the port that `flag` sets. When it is to close, `drain` says when the last replies have left, and is given a
@@ -26,7 +27,7 @@ export async function listen(
   const sockets = new Set<Socket>();
   server.on("connection", (socket) => {
     sockets.add(socket);
-    socket.setNoDelay(true).setKeepAlive(true, KEEPALIVE.interval);
+    socket.setNoDelay(true).setKeepAlive(true, PING_INTERVAL);
     socket.once("close", () => sockets.delete(socket));
   });
   try {
@@ -57,20 +58,9 @@ export async function listen(
 export function keepAlive(server: Server): ReadonlySet<Http2Session> {
   const sessions = new Set<Http2Session>();
   server.on("session", (session: Http2Session) => {
-    let silentFor = 0;
-    const timer = setInterval(() => {
-      if (session.destroyed) return;
-      if (silentFor >= KEEPALIVE.timeout) return session.destroy();
-      silentFor += KEEPALIVE.interval;
-      session.ping((error) => {
-        if (!error) silentFor = 0;
-      });
-    }, KEEPALIVE.interval).unref();
+    pingPeer(session, { timeout: PING_TIMEOUT, onSilence: () => session.destroy() });
     sessions.add(session);
-    session.once("close", () => {
-      clearInterval(timer);
-      sessions.delete(session);
-    });
+    session.once("close", () => sessions.delete(session));
   });
   return sessions;
 }

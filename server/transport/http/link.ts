@@ -2,7 +2,7 @@ import { create, type DescMethod, toJsonString } from "@bufbuild/protobuf";
 import type { FactlineError } from "../../../sdk/errors/factline-error.js";
 import { invalidField } from "../../../sdk/errors/fields.js";
 import { encode } from "../../../sdk/wire/codec.js";
-import type { HeaderOf } from "../../access/browser-guard.js";
+import { type HeaderOf, headerOf } from "../../access/browser-guard.js";
 import { BodyReader, type Frame } from "../body-reader.js";
 import type { OpenCall } from "../gate.js";
 import {
@@ -15,7 +15,7 @@ import {
 } from "../read-request.js";
 import type { Request, Response } from "../route.js";
 import type { Link } from "../serve-call.js";
-import { type HttpRequest, type HttpResponse, headersOf, writeHead } from "./messages.js";
+import { type HttpRequest, type HttpResponse, writeHead } from "./messages.js";
 import { type Protocol, replyError } from "./protocols.js";
 
 /**
@@ -33,7 +33,7 @@ export class HttpLink implements Link {
   #received = false;
 
   constructor(method: DescMethod, protocol: Protocol, request: HttpRequest, response: HttpResponse) {
-    this.header = headersOf(request);
+    this.header = headerOf(request.headers);
     this.#method = method;
     this.#protocol = protocol;
     this.#response = response;

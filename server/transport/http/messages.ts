@@ -1,13 +1,8 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
-import type { HeaderOf } from "../../access/browser-guard.js";
 
 /** Over HTTP/2 these are Node's compatibility objects, which have the same headers, streams and `writeHead`. */
 export type HttpRequest = IncomingMessage;
 export type HttpResponse = ServerResponse;
-
-export function headersOf({ headers }: HttpRequest): HeaderOf {
-  return (name) => (name === "host" ? (headers[":authority"] ?? headers.host) : headers[name])?.toString();
-}
 
 /** No reply of the API may be cached, or taken by a browser for anything but what it says it is. */
 export function writeHead(response: HttpResponse, status: number, type: string, more: OutgoingHttpHeaders = {}): void {

@@ -1,10 +1,11 @@
 import { FactlineError } from "../../../sdk/errors/factline-error.js";
 import type { Access } from "../../access/access.js";
+import { headerOf } from "../../access/browser-guard.js";
 import { reaches } from "../../access/caller.js";
 import type { Metrics, Readings } from "../../monitoring/metrics.js";
 import type { Readiness } from "../../monitoring/readiness.js";
 import type { Pages } from "./index.js";
-import { headersOf, replyText, writeHead } from "./messages.js";
+import { replyText, writeHead } from "./messages.js";
 
 export interface ProbeSources {
   access: Access;
@@ -25,7 +26,7 @@ export function probePages({ access, readiness, metrics, read }: ProbeSources): 
         else replyText(response, 503, "not ready: the database does not answer, or the server is stopping");
         return true;
       case "/metrics": {
-        if (!reaches(await access.identify(headersOf(request)), [])) {
+        if (!reaches(await access.identify(headerOf(request.headers)), [])) {
           throw new FactlineError("NOT_ALLOWED", "Metrics cover every namespace. Use a token that may read them all.");
         }
         const text = await metrics.render(await read());
