@@ -2,6 +2,7 @@ import { FactlineError, hasReason } from "../../sdk/errors/factline-error.js";
 import type { Context } from "../context.js";
 import { eventSize } from "../storage/event.js";
 import type { Append, AppendResult, GroupResult } from "../storage/event-storage.js";
+import { BRIEF, Vigil } from "./vigil.js";
 
 /** A group stops growing here. Larger ones gain nothing, and leave the clients idle while they commit. */
 const GROUP_BYTES = 512 * 1024;
@@ -37,6 +38,7 @@ export class Committer {
   readonly #onCommit: CommitListener;
   readonly #queues = new Map<string, Waiting[]>();
   readonly #draining = new Set<Promise<void>>();
+  readonly #vigil = new Vigil();
   #bytes = 0;
   #lastCommit = { start: 0, end: 0, size: 0 };
 
@@ -72,7 +74,9 @@ export class Committer {
     while (queue.length > 0) {
       const start = performance.now();
       const group = takeGroup(queue, this.#groupSize(queue.length, start));
+      const endVigil = this.#isLoneWriter(group, start) ? this.#vigil.keep(() => queue.length === 0) : undefined;
       const outage = await this.#commit(namespace, group);
+      endVigil?.();
       this.#lastCommit = { start, end: performance.now(), size: group.length };
       // Those behind would each wait out the same failure. Their clients can try another server now.
       if (outage) this.#fail(queue.splice(0), outage);
@@ -89,6 +93,12 @@ export class Committer {
     const { start, end, size } = this.#lastCommit;
     const inStep = now - end > (end - start) / 2 || waiting > size * 3;
     return waiting >= LEAST_SPLIT && inStep ? Math.ceil(waiting / 2) : waiting;
+  }
+
+  /** Whether one writer is appending as fast as it can. A seventh of its time would go to wake-ups. */
+  #isLoneWriter(group: Waiting[], now: number): boolean {
+    const { end, size } = this.#lastCommit;
+    return group.length === 1 && size === 1 && this.#queues.size === 1 && now - end < BRIEF;
   }
 
   /** Answers every append of the group. Gives the error if the storage was unavailable. */
