@@ -3,6 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { METHODS, ownServer } from "../operations/callers.js";
+import { sample } from "../support/samples.js";
 import { inRepository, run } from "./run.js";
 
 const APPEND = JSON.stringify({
@@ -23,10 +24,9 @@ async function withoutProtos(program, args) {
 
 test("the commands on the protocol page append and read", async () => {
   const { address, httpUrl } = await ownServer();
-  const page = await readFile(inRepository("docs/protocol.md"), "utf8");
-  const script = [...page.matchAll(/```sh\n((?:curl|buf curl) .*?)```/gs)].map(([, block]) => block).join("");
-  const local = script.replaceAll("http://localhost:7576", httpUrl).replaceAll("localhost:7575", address);
-  const { code, stdout } = await withoutProtos("sh", ["-ec", local]);
+  const curl = sample("docs/protocol.md", "curl", { "http://localhost:7576": httpUrl });
+  const buf = sample("docs/protocol.md", "buf curl", { "localhost:7575": address });
+  const { code, stdout } = await withoutProtos("sh", ["-ec", curl + buf]);
   expect(code).toBe(0);
   expect(stdout).toContain('{"position":"1","streams":[{"stream":"account-1","version":"1","eventCount":1}]}');
   expect(stdout).toContain('"type":"Opened","data":"eyJvd25lciI6IkFkYSJ9"');

@@ -1,25 +1,22 @@
-import { cp, mkdtemp, readFile, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { cp, readFile } from "node:fs/promises";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
+import { testFolder } from "../support/folders.js";
+import { commandsOf, sample, type } from "../support/samples.js";
 import { useServer } from "../support/servers.js";
-import { inRepository, run } from "./run.js";
+import { inRepository } from "./run.js";
 
 const fixture = useServer("postgres", { token: "root" });
 
 test("a Python client from plain protoc appends, meets a conflict, reads, snapshots, subscribes and schedules", async () => {
-  const folder = await mkdtemp(join(tmpdir(), "factline-python-"));
-  onTestFinished(() => rm(folder, { recursive: true }));
-  await cp(inRepository("examples/python"), folder, { recursive: true });
-  expect(await run(join(folder, "generate.sh"), [inRepository("proto")])).toMatchObject({ code: 0, stderr: "" });
+  const cwd = testFolder();
+  for (const path of ["examples/python", "proto"]) await cp(inRepository(path), join(cwd, path), { recursive: true });
+  const [install, ...commands] = commandsOf(sample("examples/python/README.md", "sudo apt-get install"));
+  expect(await readFile(inRepository(".ci/run"), "utf8")).toContain(install.replace("sudo apt-get install", ""));
 
   const store = fixture.store({ token: "root" });
   const env = { FACTLINE_URL: fixture.server.address, FACTLINE_NAMESPACE: store.namespace, FACTLINE_TOKEN: "root" };
-  const [, promised] = /```text\n(.*?)```/s.exec(await readFile(join(folder, "README.md"), "utf8"));
-  expect(await run("/usr/bin/python3", [join(folder, "tour.py")], { env })).toMatchObject({
-    code: 0,
-    stdout: promised,
-  });
+  expect(await type(commands.join("\n"), { cwd, env })).toBe(sample("examples/python/README.md", "appended"));
 
   const checkpoints = [];
   for await (const { checkpoint } of store.subscriptions.list()) checkpoints.push(checkpoint);
