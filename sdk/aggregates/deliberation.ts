@@ -1,7 +1,8 @@
+import { FactlineError } from "../errors/factline-error.js";
 import { invalidMessage, Rejection } from "../messages/dispatch-error.js";
 import type { EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
-import { asMessage, type Message, type RuleOptions } from "../messages/message.js";
+import { asMessage, describeValue, Message, type RuleOptions } from "../messages/message.js";
 import type { Read } from "../messages/reader.js";
 import { checkScheduleName, type TimerChanges } from "../scheduling/command-schedule.js";
 import { type Due, toWhen } from "../scheduling/stored-command.js";
@@ -35,6 +36,12 @@ export function fold(state: unknown, read: Read<Apply> | undefined, command: Dat
 /** Applies an event that is not stored yet. `apply` gets a copy, so that a state never shares an object with it. */
 export function foldNew(model: Model, state: unknown, event: Message<EventSpec>, occasion: Occasion): unknown {
   return fold(state, model.reader.readNew(event.spec, detached(event.data), occasion), occasion.command.data);
+}
+
+function wrongAnswer({ type }: Message, answer: unknown): FactlineError {
+  const advice = "Return events made by calling what event() gave, reject(…) or nothing.";
+  const message = `The handler of ${type} returned ${describeValue(answer)}. ${advice}`;
+  return new FactlineError("INVALID_FIELD", message, { field: "event" });
 }
 
 /** A handler's context, which gathers what it decides. */
@@ -112,8 +119,11 @@ export class Deliberation implements CommandContext<unknown> {
   conclude(answer: Answer): void {
     if (answer instanceof Rejection || answer instanceof Error) throw answer;
     if (this.#broken) throw this.#broken.error;
-    if (Array.isArray(answer)) for (const event of answer) this.emit(event);
     // An arrow function that only emits returns what `emit` gave.
-    else if (answer !== undefined && answer !== null && answer !== this.state) this.emit(answer);
+    if (!Array.isArray(answer) && (answer === undefined || answer === null || answer === this.state)) return;
+    for (const event of Array.isArray(answer) ? answer : [answer]) {
+      if (!(event instanceof Message && event.kind === "event")) throw wrongAnswer(this.#occasion.command, event);
+      this.emit(event);
+    }
   }
 }

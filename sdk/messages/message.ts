@@ -118,7 +118,19 @@ export class Message<S extends MessageSpec = MessageSpec> {
 /** Refuses what no definition of that kind has made. */
 export function asMessage<S extends MessageSpec>(value: unknown, kind: S["kind"]): Message<S> {
   if (value instanceof Message && value.kind === kind) return value;
-  throw invalidField(kind, `must be made by calling a definition that ${kind}() gave`);
+  throw invalidField(kind, `must be made by calling a definition that ${kind}() gave, but is ${describeValue(value)}`);
+}
+
+/** Names what stands where a message should, without showing its data. */
+export function describeValue(value: unknown): string {
+  if (value === undefined || value === null) return String(value);
+  if (value instanceof Message) return `the ${value.kind} ${value.type}`;
+  const spec = (value as { [SPEC]?: MessageSpec })[SPEC];
+  if (spec) return `the definition ${spec.type}, not called`;
+  if (typeof value !== "object") return `a value of type ${typeof value}`;
+  return value.constructor && value.constructor !== Object
+    ? `an instance of ${value.constructor.name}`
+    : "a plain object";
 }
 
 /** Refuses what is no definition of that kind. */

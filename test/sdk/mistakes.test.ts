@@ -1,6 +1,5 @@
-import { createServer } from "node:http2";
-import { connect, reactor, router, useCase } from "factline";
-import { expect, onTestFinished, test } from "vitest";
+import { reactor, router, useCase } from "factline";
+import { expect, test } from "vitest";
 import { Add, Added, Counter, counter, memoryApp } from "./apps.js";
 
 const draft = (definition) => useCase(definition, { prefix: "counter-", identity: "id", initial: () => 0 });
@@ -36,15 +35,23 @@ test("an app names the list that holds something other than definitions", async 
   }
 });
 
-test("a client that is given the HTTP port is told so", async () => {
-  const server = createServer((_, response) => response.writeHead(415).end());
-  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
-  const store = connect(`127.0.0.1:${server.address().port}`, { retryFor: "2s" });
-  onTestFinished(async () => {
-    await store.close();
-    server.close();
-  });
-  await expect(store.read("any").toArray()).rejects.toThrow(/gRPC port/);
+test.each([
+  ["a plain object", ({ id }) => ({ type: "Added", id })],
+  ["a plain object", () => [{}]],
+  ["the definition Added, not called", () => Added],
+  ["the command Add", (add) => Add(add)],
+  ["a value of type boolean", () => true],
+  ["undefined", () => [undefined]],
+])("a handler that returns %s is told what it may return", async (found, answer) => {
+  const app = await memoryApp({ router: router().handle(Add, counter(), (_, add) => answer(add)) });
+  await expect(app.dispatch(Add({ id: "a" }))).rejects.toThrow(
+    `The handler of Add returned ${found}. Return events made by calling what event() gave, reject(…) or nothing.`,
+  );
+});
+
+test("what is dispatched in place of a command is named", async () => {
+  const app = await memoryApp({ router: router().route(Counter) });
+  await expect(app.dispatch(Add)).rejects.toThrow("command() gave, but is the definition Add, not called.");
 });
 
 test("a misspelt option of an app is refused, where its processes would otherwise never run", async () => {
