@@ -11,7 +11,7 @@ export interface CallOptions {
   signal?: AbortSignal;
 }
 
-/** How long calls wait for a first connection, in milliseconds. A wrong address should fail soon. */
+/** How long calls wait for a first answer, in milliseconds. A wrong address should fail soon. */
 const FIRST_CONTACT = 5000;
 
 export function isTransient(error: unknown): error is FactlineError {
@@ -77,7 +77,6 @@ export class Connection {
       this.check(signal);
       throw error;
     }
-    this.#contacted = true;
     const stops = [this.closed, signal].map((one) => onAbort(one, () => exchange.cancel()));
     return { ...exchange, responses: this.#guard(exchange.responses, signal, stops) };
   }
@@ -155,10 +154,13 @@ export class Connection {
   ): AsyncGenerator<T> {
     try {
       for await (const response of responses) {
+        this.#contacted = true;
         this.check(signal);
         yield response;
       }
     } catch (error) {
+      // Any other reason is a server's own answer.
+      if (!hasReason(error, "UNAVAILABLE")) this.#contacted = true;
       this.check(signal);
       throw error;
     } finally {

@@ -102,10 +102,11 @@ export class GrpcCall {
     this.ending = ending;
     const stream = this.#stream;
     // A server tolerates only so many resets, so a call that both sides can finish gets none.
-    if (this.#trailers && stream.writableLength === 0) stream.end();
-    else stream.close(constants.NGHTTP2_CANCEL);
+    const reset = !this.#trailers || stream.writableLength > 0;
+    if (reset) stream.close(constants.NGHTTP2_CANCEL);
+    else stream.end();
     stream.resume();
-    this.#session.release();
+    this.#session.release(reset);
     this.#wake?.();
   }
 }

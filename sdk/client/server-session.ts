@@ -19,6 +19,9 @@ const WINDOW = 4 * 1024 * 1024;
 /** Half the stream ids that HTTP/2 has for a client. */
 const MOST_CALLS = 2 ** 29;
 
+/** Node's HTTP/2 takes a burst of a thousand resets for an attack, and ends the connection with all its calls. */
+const MOST_RESETS = 500;
+
 /** Callers bound what they have outstanding. Node's own bound would refuse every call beside a large request. */
 const HTTP2 = { maxSessionMemory: 2 ** 20, settings: { enablePush: false, initialWindowSize: WINDOW } };
 
@@ -32,6 +35,7 @@ export class ServerSession {
   readonly #socket: Socket;
   readonly #session: ClientHttp2Session;
   #started = 0;
+  #resets = 0;
   #open = 0;
   #retired = false;
 
@@ -67,7 +71,7 @@ export class ServerSession {
   /** Whether it takes new calls. */
   get usable(): boolean {
     const gone = this.#session.closed || this.#session.destroyed || this.#socket.destroyed;
-    return !gone && !this.#retired && this.#started < MOST_CALLS;
+    return !gone && !this.#retired && this.#started < MOST_CALLS && this.#resets < MOST_RESETS;
   }
 
   /** Follow it with one `release`. */
@@ -79,7 +83,8 @@ export class ServerSession {
   }
 
   /** A call needs nothing more from the server. */
-  release(): void {
+  release(wasReset: boolean): void {
+    if (wasReset) this.#resets++;
     if (--this.#open > 0) return;
     this.#socket.unref();
     if (this.#retired) this.#cut();

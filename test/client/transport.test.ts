@@ -171,8 +171,23 @@ test.each([
 describe("with a Factline server", () => {
   const fixture = useServer("memory");
 
-  test("the HTTP port is told from the gRPC port", async () => {
-    await expect(names(storeAt(fixture.server.httpUrl))).rejects.toThrow("Give the server's gRPC port");
+  test("a client that is given the HTTP port is told so, however long it would wait for a server it knows", async () => {
+    const store = storeAt(fixture.server.httpUrl, { retryFor: "1h" });
+    const told = (call) => expect(call).rejects.toThrow("Give the server's gRPC port");
+    await Promise.all([told(names(store)), told(store.append("s", [{ type: "T" }])), told(store.watch().ready)]);
+  }, 30_000);
+
+  test("thousands of cancelled calls do not end the others", async () => {
+    const store = fixture.store({ retryFor: 0 });
+    await store.append("s", [{ type: "T" }]);
+    const deliveries = store.subscribe("bystander")[Symbol.asyncIterator]();
+    const { value: held } = await deliveries.next();
+    const peek = async () => {
+      for await (const _ of store.watch({ after: 0 })) break;
+    };
+    for (let round = 0; round < 40; round++) await Promise.all(Array.from({ length: 50 }, peek));
+    expect(held.void).toBe(false);
+    await deliveries.return();
   });
 
   test("thousands of refused calls do not cost the connection", async () => {
