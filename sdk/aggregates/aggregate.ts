@@ -1,4 +1,5 @@
 import { invalidField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import type { AnyCommand } from "../messages/command.js";
 import type { AnyEvent } from "../messages/event.js";
 import { type DataOf, SPEC, specOf } from "../messages/message.js";
@@ -40,6 +41,7 @@ export interface Aggregate<State, Type extends string = never> extends Decider<S
 /** Defines an aggregate: a state made from one stream's events, which decides on commands one at a time. */
 export function aggregate<State>(name: string, options: AggregateOptions<State>): Aggregate<State> {
   if (typeof name !== "string" || name === "") throw invalidField("name", "must be a string that is not empty");
+  checkOptions("an aggregate", options, { identity: 1, initial: 1, prefix: 1, snapshots: 1, lifespan: 1 });
   const model = createModel({ ...options, kind: `aggregate:${name}`, prefix: options.prefix ?? `${name}-` });
   return assemble(name, model, []);
 }

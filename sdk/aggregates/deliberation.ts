@@ -1,4 +1,5 @@
 import { FactlineError } from "../errors/factline-error.js";
+import { invalidField } from "../errors/fields.js";
 import { invalidMessage, Rejection } from "../messages/dispatch-error.js";
 import type { EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
@@ -30,7 +31,9 @@ export function identify(identity: Identity, { type, data }: Message): string {
 
 export function fold(state: unknown, read: Read<Apply> | undefined, command: Data): unknown {
   const next = read?.target(state, read.data, command);
-  return next === undefined ? state : next;
+  if (!(next instanceof Promise)) return next === undefined ? state : next;
+  next.catch(() => {});
+  throw invalidField("apply", `of ${read?.type} must not be async, since it runs again on every load`);
 }
 
 /** Applies an event that is not stored yet. `apply` gets a copy, so that a state never shares an object with it. */
@@ -38,9 +41,9 @@ export function foldNew(model: Model, state: unknown, event: Message<EventSpec>,
   return fold(state, model.reader.readNew(event.spec, detached(event.data), occasion), occasion.command.data);
 }
 
-function wrongAnswer({ type }: Message, answer: unknown): FactlineError {
+function wrongAnswer({ type }: Message, found: string): FactlineError {
   const advice = "Return events made by calling what event() gave, reject(…) or nothing.";
-  const message = `The handler of ${type} returned ${describeValue(answer)}. ${advice}`;
+  const message = `The handler of ${type} returned ${found}. ${advice}`;
   return new FactlineError("INVALID_FIELD", message, { field: "event" });
 }
 
@@ -119,10 +122,15 @@ export class Deliberation implements CommandContext<unknown> {
   conclude(answer: Answer): void {
     if (answer instanceof Rejection || answer instanceof Error) throw answer;
     if (this.#broken) throw this.#broken.error;
-    // An arrow function that only emits returns what `emit` gave.
-    if (!Array.isArray(answer) && (answer === undefined || answer === null || answer === this.state)) return;
+    if (answer === undefined || answer === null) return;
+    if (answer === this.state) {
+      // An arrow function that only emits returns what `emit` gave.
+      if (this.events.length > 0) return;
+      throw wrongAnswer(this.#occasion.command, "its state");
+    }
     for (const event of Array.isArray(answer) ? answer : [answer]) {
-      if (!(event instanceof Message && event.kind === "event")) throw wrongAnswer(this.#occasion.command, event);
+      if (!(event instanceof Message && event.kind === "event"))
+        throw wrongAnswer(this.#occasion.command, describeValue(event));
       this.emit(event);
     }
   }

@@ -1,4 +1,5 @@
 import { invalidField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import type { Rejection } from "../messages/dispatch-error.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
@@ -96,6 +97,7 @@ export function createModel(settings: Omit<Model, "applies" | "reader">): Model 
   if (typeof initial !== "function") throw invalidField("initial", "must be a function that makes the first state");
   if (!identity) throw invalidField("identity", "must name a field of the commands, or be a function");
   if (typeof prefix !== "string") throw invalidField("prefix", 'must be a string such as "account-"');
+  checkOptions("snapshots", snapshots, { every: 1, schemaVersion: 1 });
   if (!((snapshots?.every ?? 1) >= 1)) throw invalidField("snapshots.every", "must be 1 or more");
   return { ...settings, applies: [], reader: new EventReader([]) };
 }

@@ -1,4 +1,5 @@
 import { invalidField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import type { AnyCommand } from "../messages/command.js";
 import type { AnyEvent } from "../messages/event.js";
 import { type DataOf, SPEC, specOf } from "../messages/message.js";
@@ -48,6 +49,7 @@ export function useCase<C extends AnyCommand, State>(
   command: C,
   options: UseCaseOptions<State, DataOf<C>>,
 ): Draft<State, C> {
+  checkOptions("a use case", options, { prefix: 1, identity: 1, initial: 1, snapshots: 1, lifespan: 1 });
   const settings = { ...options, lifespan: options.lifespan ?? stateless, kind: `use-case:${command.type}` };
   return draft(command, createModel(settings as Omit<Model, "applies" | "reader">));
 }
@@ -57,6 +59,7 @@ export function decision<C extends AnyCommand, State>(
   command: C,
   options: DecisionOptions<State, DataOf<C>>,
 ): Draft<State, C, [command: DataOf<C>]> {
+  checkOptions("a decision", options, { prefix: 1, identity: 1, initial: 1, tags: 1 });
   if (typeof options.tags !== "function") throw invalidField("tags", "must be a function of the command");
   const settings = { ...options, lifespan: stateless, kind: `decision:${command.type}` };
   return draft(command, createModel(settings as Omit<Model, "applies" | "reader">));

@@ -1,6 +1,7 @@
 import { Instances } from "../aggregates/instances.js";
 import type { RecordedEvent } from "../client/events.js";
 import { invalidField, quote } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import type { EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
 import { standardLogger } from "../messages/log.js";
@@ -12,6 +13,7 @@ import type { Running, Subscriber } from "../reactors/subscriber.js";
 import { type Duty, Worker, type Workplace } from "../reactors/worker.js";
 import type { Activity } from "../routing/activity.js";
 import { Followers } from "../routing/consistency.js";
+import { DEFAULTS } from "../routing/dispatch-types.js";
 import { Dispatcher, type DispatcherSettings } from "../routing/dispatcher.js";
 import { compileRoutes } from "../routing/routes.js";
 import type { Clock } from "../time/clock.js";
@@ -19,26 +21,26 @@ import type { AppOptions } from "./app-types.js";
 import { ScheduledCommands, scheduledDuty } from "./scheduled-commands.js";
 
 /** What the test kit replaces or watches. */
-export interface Environment extends Pick<Workplace, "onRetry"> {
+export interface Environment extends Pick<Workplace, "onRetry" | "onFailure"> {
   clock: Clock;
   activity: Activity;
 }
 
-const OPTIONS: Record<keyof AppOptions, true> = {
-  store: true,
-  name: true,
-  router: true,
-  reactors: true,
-  projections: true,
-  processes: true,
-  events: true,
-  middleware: true,
-  defaults: true,
-  background: true,
-  cacheSize: true,
-  maxAttempts: true,
-  onScheduledFailure: true,
-  logger: true,
+const OPTIONS: Known<AppOptions> = {
+  store: 1,
+  name: 1,
+  router: 1,
+  reactors: 1,
+  projections: 1,
+  processes: 1,
+  events: 1,
+  middleware: 1,
+  defaults: 1,
+  background: 1,
+  cacheSize: 1,
+  maxAttempts: 1,
+  onScheduledFailure: 1,
+  logger: 1,
 };
 
 /** An app from one start to the next stop. Making it checks the definition. */
@@ -52,10 +54,10 @@ export class Runtime {
   readonly #duties: Duty[];
   #stopping = false;
 
-  constructor(options: AppOptions, { clock, activity, onRetry }: Environment, sender: Sender) {
+  constructor(options: AppOptions, { clock, activity, onRetry, onFailure }: Environment, sender: Sender) {
     const { store, name: appName = "app", defaults = {}, logger = standardLogger } = options;
-    const unknown = Object.keys(options).find((option) => !Object.hasOwn(OPTIONS, option));
-    if (unknown) throw invalidField(unknown, `is no option of an app; they are ${Object.keys(OPTIONS).join(", ")}`);
+    checkOptions("an app", options, OPTIONS);
+    checkOptions("defaults", defaults, DEFAULTS);
     if (typeof store?.append !== "function") throw invalidField("store", "must be what connect() gave");
     if (!/^[^:]+$/.test(appName)) throw invalidField("name", "of an app must not be empty or hold a colon");
     const routes = compileRoutes(options.router, defaults, options.middleware ?? []);
@@ -81,7 +83,7 @@ export class Runtime {
     this.dispatcher = new Dispatcher(this.settings);
     this.scheduled = new ScheduledCommands(store, appName, this.dispatcher, defaults.metadata);
     this.#running = { store, logger, sender, upcast, dispatcher: this.dispatcher };
-    this.#place = { store, logger, activity, onRetry };
+    this.#place = { store, logger, activity, onRetry, onFailure };
     const duties = subscribers.flatMap((subscriber) => subscriber[SPEC].duties(this.#running));
     if (routes.size > 0) duties.push(scheduledDuty(this.#running, appName, options.onScheduledFailure));
     this.#duties = options.background === false ? [] : duties;

@@ -1,5 +1,6 @@
 import { FactlineError } from "../errors/factline-error.js";
 import { invalidField, limitExceeded, mapField } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import type * as wire from "../gen/factline/v1/events_pb.js";
 import { AppendRequestSchema, ExpectedState } from "../gen/factline/v1/events_pb.js";
 import { encode } from "../wire/codec.js";
@@ -64,6 +65,16 @@ export interface AppendManyResult {
   duplicate: boolean;
 }
 
+export const APPEND_MANY_OPTIONS: Known<AppendManyOptions> = {
+  idempotencyKey: 1,
+  condition: 1,
+  schedules: 1,
+  cancelSchedules: 1,
+  signal: 1,
+};
+export const APPEND_OPTIONS: Known<AppendOptions> = { ...APPEND_MANY_OPTIONS, expect: 1 };
+const ENTRY: Known<StreamAppend> = { stream: 1, events: 1, expect: 1 };
+
 export function toWireExpectation(expect: Expectation | undefined): wire.StreamAppend["expected"] {
   if (typeof expect === "number") return { case: "expectedVersion", value: toUint64(expect, "expect") };
   if (expect === undefined || expect === "any") return { case: undefined };
@@ -72,7 +83,9 @@ export function toWireExpectation(expect: Expectation | undefined): wire.StreamA
   throw invalidField("expect", `must be a version, "no-stream", "exists" or "any", not ${String(expect)}`);
 }
 
-export function toWireStream({ stream, events, expect }: StreamAppend): wire.StreamAppend {
+export function toWireStream(entry: StreamAppend): wire.StreamAppend {
+  checkOptions("an entry", entry, ENTRY);
+  const { stream, events, expect } = entry;
   if (!Array.isArray(events)) throw invalidField("events", "must be an array");
   return {
     $typeName: "factline.v1.StreamAppend",

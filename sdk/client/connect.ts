@@ -1,4 +1,5 @@
 import { invalidField, quote } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import { systemClock } from "../time/clock.js";
 import { type Span, toMillis } from "../time/span.js";
 import { DEFAULT_NAMESPACE } from "../wire/namespace.js";
@@ -28,6 +29,7 @@ const ADDRESS = /^(?:(https?|grpcs?):\/\/)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5})
  * The default is `FACTLINE_URL`, or `localhost:7575`. Nothing is sent before the first call.
  */
 export function connect(address?: string | readonly string[], options: ConnectOptions = {}): Store {
+  checkOptions("connect", options, { namespace: 1, token: 1, tls: 1, retryFor: 1 });
   const { env } = process;
   const {
     namespace = env.FACTLINE_NAMESPACE || DEFAULT_NAMESPACE,

@@ -34,6 +34,8 @@ export interface Retry {
 export class Connection {
   readonly namespace: string;
   readonly clock: Clock;
+  /** The latest transient failure, until a server answers again. */
+  outage: FactlineError | undefined;
   readonly #channel: Channel;
   readonly #retryFor: number;
   readonly #closing = new AbortController();
@@ -134,6 +136,7 @@ export class Connection {
       },
       after: async (error) => {
         if (!isTransient(error)) throw error;
+        this.outage = error;
         if (failures++ === 0) since = this.clock.now();
         const patience = forever ? Number.POSITIVE_INFINITY : this.#retryFor;
         if (this.clock.now() - since >= (this.#contacted ? patience : Math.min(this.#retryFor, FIRST_CONTACT)))
@@ -155,6 +158,7 @@ export class Connection {
     try {
       for await (const response of responses) {
         this.#contacted = true;
+        this.outage = undefined;
         this.check(signal);
         yield response;
       }

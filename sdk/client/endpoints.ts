@@ -1,6 +1,7 @@
 import type { SecureContext } from "node:tls";
 import { FactlineError } from "../errors/factline-error.js";
 import { type Address, ServerSession } from "./server-session.js";
+import { type Refusal, unreachable } from "./unreachable.js";
 
 /** Keeps one connection, to the first of the addresses that answers, and moves on when it fails. */
 export class Endpoints {
@@ -43,18 +44,17 @@ export class Endpoints {
   }
 
   async #connect(): Promise<ServerSession> {
-    const tried: string[] = [];
-    while (tried.length < this.#addresses.length && !this.#closed) {
+    const refusals: Refusal[] = [];
+    while (refusals.length < this.#addresses.length && !this.#closed) {
       const address = this.#addresses[this.#index] as Address;
       const session = new ServerSession(address, this.#tls);
       this.#session = session;
       await session.greeted;
       if (session.usable) return session;
-      tried.push(`${address.host}:${address.port} (${session.loss ?? "connection closed"})`);
+      refusals.push({ ...address, loss: session.loss });
       this.#moveOn();
     }
     if (this.#closed) throw new FactlineError("UNAVAILABLE", "The connection was closed before a server answered.");
-    const message = `No Factline server answers at ${tried.join(" or ")}. Start one, or check the address and TLS.`;
-    throw new FactlineError("UNAVAILABLE", message);
+    throw unreachable(refusals, this.#tls !== undefined);
   }
 }

@@ -1,4 +1,5 @@
 import { hasReason } from "../errors/factline-error.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import { flatten } from "../flow/flatten.js";
 import { EventService, type ReadStreamRequest, type ReadStreamResponse } from "../gen/factline/v1/events_pb.js";
 import type { RecordedEvent as WireEvent } from "../gen/factline/v1/shared_pb.js";
@@ -35,6 +36,8 @@ export interface WatchOptions extends CallOptions {
   /** Leave every payload as bytes. Default: JSON is decoded. */
   raw?: boolean;
 }
+
+const READ_OPTIONS: Known<ReadOptions> = { from: 1, backward: 1, limit: 1, raw: 1, signal: 1 };
 
 /** Events to loop over, once. */
 export interface EventRead extends AsyncIterable<RecordedEvent> {
@@ -102,6 +105,7 @@ export function readStream(
   stream: string,
   options: ReadOptions,
 ): EventRead {
+  checkOptions("a read", options, READ_OPTIONS);
   const { backward = false, raw, signal } = options;
 
   async function* pages(): AsyncGenerator<WireEvent[]> {
@@ -141,6 +145,7 @@ export function readStream(
 }
 
 export function readAll(connection: Connection, options: ReadAllOptions): NamespaceRead {
+  checkOptions("readAll", options, { ...READ_OPTIONS, filter: 1 });
   const { backward = false, raw, signal } = options;
 
   async function* pages(): AsyncGenerator<WireEvent[]> {
@@ -173,6 +178,7 @@ export function readAll(connection: Connection, options: ReadAllOptions): Namesp
 }
 
 export function watch(connection: Connection, options: WatchOptions): Watch {
+  checkOptions("a watch", options, { filter: 1, after: 1, raw: 1, signal: 1 });
   const { raw, signal } = options;
 
   async function* pages(): AsyncGenerator<WireEvent[]> {

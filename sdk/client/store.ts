@@ -1,7 +1,10 @@
 import { mapField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import type { Clock } from "../time/clock.js";
 import { checkNamespace } from "../wire/namespace.js";
 import {
+  APPEND_MANY_OPTIONS,
+  APPEND_OPTIONS,
   type AppendManyOptions,
   type AppendManyResult,
   type AppendOptions,
@@ -94,6 +97,7 @@ export function createStore(settings: StoreSettings): Store {
   const store: Store = {
     namespace,
     async append(stream, events, options = {}) {
+      checkOptions("an append", options, APPEND_OPTIONS);
       const entry = toWireStream({ stream, events, expect: options.expect });
       const { streams, position, duplicate } = await sendAppend(pipeline, [entry], options);
       // A used key answers with the streams of the first request.
@@ -101,6 +105,7 @@ export function createStore(settings: StoreSettings): Store {
       return { version: Number(own?.version ?? 0), position: Number(position), duplicate };
     },
     async appendMany(entries, options = {}) {
+      checkOptions("appendMany", options, APPEND_MANY_OPTIONS);
       const response = await sendAppend(pipeline, mapField("streams", entries, toWireStream), options);
       const streams = response.streams.map(({ stream, version, eventCount }) => ({
         stream,

@@ -1,4 +1,5 @@
 import { hasReason } from "../errors/factline-error.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import { type Subscription, SubscriptionService } from "../gen/factline/v1/subscriptions_pb.js";
 import { type Span, toMillis } from "../time/span.js";
 import { timestampToDate, toDuration, toUint64 } from "../wire/scalars.js";
@@ -60,10 +61,23 @@ export interface SubscriptionClient {
   close(): Promise<void>;
 }
 
+const OPTIONS: Known<SubscribeOptions> = {
+  filter: 1,
+  start: 1,
+  partitionBy: 1,
+  maxInFlight: 1,
+  maxInFlightPerKey: 1,
+  ackTimeout: 1,
+  maxAttempts: 1,
+  raw: 1,
+  signal: 1,
+};
+
 export function createSubscriptionClient(connection: Connection): SubscriptionClient {
   const consumers = new Set<Consumer>();
   return {
     subscribe(name, options = {}) {
+      checkOptions("a subscription", options, OPTIONS);
       const consumer = new ReconnectingConsumer(connection, name, options);
       consumers.add(consumer);
       void consumer.ended.then(() => consumers.delete(consumer));

@@ -1,6 +1,7 @@
 import { X509Certificate } from "node:crypto";
 import { createSecureContext, type SecureContext } from "node:tls";
 import { invalidField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 
 /** Certificates and keys are PEM. */
 export interface TlsOptions {
@@ -14,6 +15,7 @@ export interface TlsOptions {
 
 /** Node would accept some faults in these, and then fail every handshake. */
 export function toSecureContext(tls: TlsOptions): SecureContext {
+  checkOptions("tls", tls, { ca: 1, cert: 1, key: 1 });
   const [ca, cert, key] = [tls.ca, tls.cert, tls.key].map((pem) => (pem === undefined ? pem : Buffer.from(pem)));
   if (cert && !key?.length) throw invalidField("tls.key", "is needed with a certificate");
   if (key && !cert) throw invalidField("tls.cert", "is needed with a key");
@@ -26,6 +28,6 @@ function parse<T>(field: string, what: string, read: () => T): T {
   try {
     return read();
   } catch (error) {
-    throw invalidField(field, `must be ${what} in PEM (${(error as { code?: string }).code})`);
+    throw invalidField(field, `must be the text of ${what} in PEM (${(error as { code?: string }).code})`);
   }
 }

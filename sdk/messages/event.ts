@@ -1,5 +1,6 @@
 import type { RecordedEvent } from "../client/events.js";
 import { invalidField } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import { type Data, type Fields, type Flat, type InputOf, listFields, type OutputOf } from "./fields.js";
 import {
   checkTypeName,
@@ -69,8 +70,10 @@ export function event<
   From extends Fields = Record<never, never>,
   const Drop extends keyof From = never,
 >(type: Type, own: F, options: EventOptions<From, Drop> = {}): EventDefinition<Type, Derived<From, Drop, F>> {
+  checkOptions("an event", options, { from: 1, drop: 1, version: 1, handledBy: 1 });
   const { from, drop = [], version = 1, handledBy = [] } = options;
   if (!Number.isSafeInteger(version) || version < 1) throw invalidField("version", "must be a whole number from 1");
+  listFields(type, own);
   const inherited: Fields = { ...from?.fields };
   for (const name of drop as readonly string[]) {
     if (!Object.hasOwn(inherited, name)) throw invalidField("drop", `names ${name}, which is no field of "from"`);

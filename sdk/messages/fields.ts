@@ -25,6 +25,12 @@ export type FieldList = readonly (readonly [name: string, schema: StandardSchema
 export type Checked = { data: Data; issues?: undefined } | { issues: Issues };
 
 export function listFields(type: string, fields: Fields): FieldList {
+  if (typeof fields !== "object" || fields === null || "~standard" in fields) {
+    throw invalidField(
+      "fields",
+      `of ${type} must be a Standard Schema each, as in { name: z.string() } or a schema's .shape`,
+    );
+  }
   const list = Object.entries(fields);
   for (const [name, schema] of list) {
     if (typeof schema?.["~standard"]?.validate !== "function") {

@@ -40,7 +40,7 @@ export interface EventMessage<Type extends string = string, Payload = unknown> {
 export interface RuleOptions {
   metadata?: Record<string, string>;
   locals?: Record<string, unknown>;
-  effectiveAt?: Date;
+  effectiveAt?: Date | undefined;
 }
 
 /** Gives a complaint for each field at fault, or nothing when all is well. */

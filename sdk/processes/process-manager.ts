@@ -1,8 +1,9 @@
 import { invalidField } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import type { EventSpec } from "../messages/event.js";
 import { SPEC } from "../messages/message.js";
 import { EventReader } from "../messages/reader.js";
-import { termsOf, toFollower, withHandlers } from "../reactors/following.js";
+import { FOLLOW_OPTIONS, termsOf, toFollower, withHandlers } from "../reactors/following.js";
 import type { Running } from "../reactors/subscriber.js";
 import type { Duty } from "../reactors/worker.js";
 import { inboxName } from "../routing/consistency.js";
@@ -11,8 +12,20 @@ import type { Clause, ProcessManager, ProcessOptions, ProcessSpec } from "./proc
 import { INPUT, timersPrefix } from "./records.js";
 import { Turn } from "./turn.js";
 
+const OPTIONS: Known<ProcessOptions<unknown>> = {
+  ...FOLLOW_OPTIONS,
+  initial: 1,
+  start: 1,
+  strict: 1,
+  version: 1,
+  upgrade: 1,
+  onFailure: 1,
+  onCommandFailure: 1,
+};
+
 /** Defines a process manager: instances with a state of their own, which answer events with commands and timers. */
 export function processManager<State>(name: string, options: ProcessOptions<State>): ProcessManager<State> {
+  checkOptions("a process", options, OPTIONS);
   const follower = toFollower(name, "process", options);
   if (typeof options.initial !== "function") throw invalidField("initial", "must be a function that makes a state");
   const { start, ackTimeout, maxAttempts, concurrency = 64 } = options;

@@ -7,7 +7,7 @@ import { hasReason } from "../errors/factline-error.js";
 import { invalidField, quote } from "../errors/fields.js";
 import { DispatchError } from "../messages/dispatch-error.js";
 import { asHandler, Facts } from "../reactors/context.js";
-import { Judged } from "../reactors/failure.js";
+import { Judged, unsentCommand } from "../reactors/failure.js";
 import type { Running } from "../reactors/subscriber.js";
 import { causes, envelopeOf } from "../routing/cause.js";
 import { writeActiveContext } from "../routing/tracing.js";
@@ -134,7 +134,8 @@ export class Turn {
     );
     const now = new Date(app.dispatcher.clock.now());
     const next = await handler?.(plan.state, read.data, { ...facts, id, now, send, schedule, cancel, stop });
-    if (next instanceof Error) return next;
+    const error = next instanceof Error ? next : unsentCommand(next, "send");
+    if (error) return error;
     if (next !== undefined) plan.state = next;
     if (kind === "stop") stop();
     return plan;

@@ -1,6 +1,7 @@
 import type { TransactionSql } from "postgres";
 import type { Delivery, PartitionBy } from "../client/consumer-types.js";
 import { invalidField } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import { DispatchError } from "../messages/dispatch-error.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
@@ -10,6 +11,7 @@ import { asHandler, type EventContext, Facts } from "../reactors/context.js";
 import type { FailurePolicy } from "../reactors/failure.js";
 import {
   checkCount,
+  FOLLOW_OPTIONS,
   type FollowOptions,
   type OneOrMore,
   termsOf,
@@ -50,6 +52,19 @@ export interface ProjectionOptions extends FollowOptions, TransactionOptions {
   onFailure?: FailurePolicy;
 }
 
+const OPTIONS: Known<ProjectionOptions> = {
+  ...FOLLOW_OPTIONS,
+  sql: 1,
+  isolation: 1,
+  timeout: 1,
+  partitionBy: 1,
+  batchSize: 1,
+  setup: 1,
+  beforeReset: 1,
+  afterCommit: 1,
+  onFailure: 1,
+};
+
 /** A handler fails by throwing or by returning an `Error`. `on` gives a new projection. */
 export interface Projection extends Subscriber<"projection"> {
   on<E extends AnyEvent>(
@@ -62,6 +77,7 @@ type Handle = (event: Data, context: ProjectionContext) => unknown;
 
 /** Defines a read model in your own Postgres, on which each event counts exactly once. */
 export function projection(name: string, options: ProjectionOptions): Projection {
+  checkOptions("a projection", options, OPTIONS);
   const follower = toFollower(name, "projection", options);
   const progressOf = async ({ store }: Running): Promise<Progress> => {
     const progress = new Progress(options.sql, store, name, toMillis(options.timeout ?? DEFAULT_TIMEOUT, "timeout"));

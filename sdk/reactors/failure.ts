@@ -1,5 +1,6 @@
 import type { RecordedEvent } from "../client/events.js";
 import { invalidField } from "../errors/fields.js";
+import { Message } from "../messages/message.js";
 import { backoff } from "../time/backoff.js";
 import { type Span, toMillis } from "../time/span.js";
 
@@ -45,4 +46,11 @@ export class Judged {
     readonly error: unknown,
     readonly verdict: Verdict | undefined,
   ) {}
+}
+
+/** An error for a handler that returned a command, as if that would send it. */
+export function unsentCommand(returned: unknown, verb: "dispatch" | "send"): Error | undefined {
+  const first = Array.isArray(returned) ? returned[0] : returned;
+  if (!(first instanceof Message && first.kind === "command")) return undefined;
+  return new Error(`A handler returned the command ${first.type}, which does nothing. Call the context's ${verb}.`);
 }

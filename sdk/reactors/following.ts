@@ -1,6 +1,7 @@
 import type { PartitionBy } from "../client/consumer-types.js";
 import type { Filter } from "../client/events.js";
 import { invalidField } from "../errors/fields.js";
+import type { Known } from "../errors/options.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import { OWN, SPEC } from "../messages/message.js";
 import { type Follower, withMarks } from "../routing/consistency.js";
@@ -18,6 +19,8 @@ export interface FollowOptions {
   /** How often an event is delivered, crashes included, before it is parked whatever the policy. Default: 100. */
   maxAttempts?: number;
 }
+
+export const FOLLOW_OPTIONS: Known<FollowOptions> = { consistency: 1, concurrency: 1, ackTimeout: 1, maxAttempts: 1 };
 
 export type OneOrMore<E> = E | readonly E[];
 

@@ -1,12 +1,21 @@
 import type { Delivery, PartitionBy } from "../client/consumer-types.js";
 import { invalidField } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import type { AnyEvent, EventSpec } from "../messages/event.js";
 import type { Data } from "../messages/fields.js";
 import { type DataOf, type EventMessage, OWN, SPEC } from "../messages/message.js";
 import { EventReader } from "../messages/reader.js";
 import { asHandler, Reaction, type ReactorContext } from "./context.js";
 import type { FailurePolicy } from "./failure.js";
-import { checkCount, type FollowOptions, type OneOrMore, termsOf, toFollower, withHandlers } from "./following.js";
+import {
+  checkCount,
+  FOLLOW_OPTIONS,
+  type FollowOptions,
+  type OneOrMore,
+  termsOf,
+  toFollower,
+  withHandlers,
+} from "./following.js";
 import type { Running, Subscriber } from "./subscriber.js";
 import type { Duty } from "./worker.js";
 
@@ -22,6 +31,15 @@ export interface ReactorOptions extends FollowOptions {
   /** Runs in `app.reset`, before the events come again. Default: nothing. */
   beforeReset?(context: { namespace: string }): unknown;
 }
+
+const OPTIONS: Known<ReactorOptions> = {
+  ...FOLLOW_OPTIONS,
+  start: 1,
+  partitionBy: 1,
+  batchSize: 1,
+  onFailure: 1,
+  beforeReset: 1,
+};
 
 /** One event of a batch. */
 export type BatchItem<E extends AnyEvent> = E extends unknown
@@ -50,6 +68,7 @@ interface Handlers {
 
 /** Defines a reactor: code that runs at least once for each event. Its progress is kept under `name`. */
 export function reactor(name: string, options: ReactorOptions = {}): Reactor {
+  checkOptions("a reactor", options, OPTIONS);
   const follower = toFollower(name, "reactor", options);
 
   function assemble(handlers: Handlers): Reactor {

@@ -7,7 +7,7 @@ import type { Logger } from "../messages/log.js";
 import type { Activity } from "../routing/activity.js";
 import { backoff } from "../time/backoff.js";
 import { sleep, systemClock } from "../time/clock.js";
-import { type FailurePolicy, Judged, type Ruling, toRuling } from "./failure.js";
+import { type FailurePolicy, Judged, type Ruling, toRuling, unsentCommand } from "./failure.js";
 import { Hand, KeyQueue } from "./key-queue.js";
 
 /** One subscription, and what to do with its events. */
@@ -36,6 +36,8 @@ export interface Workplace {
   activity: Activity;
   /** Told how long a delivery waits for its retry. */
   onRetry?: ((delay: number) => void) | undefined;
+  /** Told of each failure that a policy rules on. */
+  onFailure?: ((subscription: string, error: unknown) => void) | undefined;
 }
 
 /** Runs a duty: side by side across keys, in order within each, through failures, until it is stopped. */
@@ -150,7 +152,8 @@ export class Worker {
     const batch = taken.some(isVoid) ? taken.filter((delivery) => !delivery.void) : taken;
     if (this.#leaving || batch.length === 0) return undefined;
     const done = (result: unknown): Promise<void> | undefined => {
-      if (result instanceof Error) return this.#recover(batch, result, false, tries);
+      const error = result instanceof Error ? result : unsentCommand(result, "dispatch");
+      if (error) return this.#recover(batch, error, false, tries);
       for (const delivery of batch) delivery.ack();
       return undefined;
     };
@@ -193,6 +196,7 @@ export class Worker {
       ruling = toRuling(undefined, attempt);
     }
     const { action, delay } = ruling;
+    this.#place.onFailure?.(this.duty.name, error);
     this.#log(action === "retry" || action === "skip" ? "warn" : "error", { ...about, err: error }, SAID[action]);
     if (action === "stop") void this.stop(30_000);
     else delivery.nack({ action, delay, error });

@@ -1,6 +1,7 @@
 import { aggregate, assemble } from "../aggregates/aggregate.js";
 import type { Action, Handling } from "../aggregates/model.js";
 import { invalidField, quote } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import { command } from "../messages/command.js";
 import { reject } from "../messages/dispatch-error.js";
 import { event } from "../messages/event.js";
@@ -41,6 +42,15 @@ function lookUp<T>(record: Record<string, T>, key: string, what: string): T {
 }
 
 function declare(name: string, options: ResourceOptions<Fields, string, Events, Commands>): unknown {
+  checkOptions("a resource", options, {
+    fields: 1,
+    identity: 1,
+    events: 1,
+    commands: 1,
+    prefix: 1,
+    snapshots: 1,
+    lifespan: 1,
+  });
   const { identity, prefix = `${name}-`, snapshots, lifespan } = options;
   const pick = (names: readonly string[]): Fields =>
     Object.fromEntries([identity, ...names].map((field) => [field, lookUp(options.fields, field, "field")]));

@@ -14,9 +14,9 @@ export interface TableSource {
 /** Keeps each instance's state in a row, by the same `apply` functions as the aggregate. */
 export function resourceTable(source: TableSource, options: ResourceProjectionOptions<string>): Projection {
   const { prefix } = source;
-  const { name = source.name, table = source.name, except = [] } = options;
+  const { name = source.name, table = source.name, except = [], ...rest } = options;
   let result = projection(name, {
-    ...options,
+    ...rest,
     async setup(context) {
       const { sql } = context;
       await sql`create table if not exists ${sql(table)} (

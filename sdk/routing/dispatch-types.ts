@@ -1,5 +1,6 @@
 import type { Executed } from "../aggregates/repeat.js";
 import type { Expectation } from "../client/append.js";
+import type { Known } from "../errors/options.js";
 import type { DispatchError, Rejection } from "../messages/dispatch-error.js";
 import type { Data } from "../messages/fields.js";
 import type { CommandMessage } from "../messages/message.js";
@@ -33,6 +34,18 @@ export interface DispatchOptions extends DispatchDefaults {
   /** Aborting it ends the dispatch with `CANCELLED`, as a timeout would. */
   signal?: AbortSignal;
 }
+
+export const DEFAULTS: Known<DispatchDefaults> = { metadata: 1, locals: 1, timeout: 1, consistency: 1 };
+
+export const DISPATCH_OPTIONS: Known<DispatchOptions> = {
+  ...DEFAULTS,
+  commandId: 1,
+  correlationId: 1,
+  causationId: 1,
+  expect: 1,
+  effectiveAt: 1,
+  signal: 1,
+};
 
 export interface DispatchResult<State = unknown> extends Executed<State> {
   ok: true;

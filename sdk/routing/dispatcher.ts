@@ -1,7 +1,9 @@
 import { identify } from "../aggregates/deliberation.js";
 import { Execution, type Surroundings } from "../aggregates/execution.js";
 import { toWireExpectation } from "../client/append.js";
+import { connectionOf } from "../client/store.js";
 import { invalidField, quote } from "../errors/fields.js";
+import { checkOptions } from "../errors/options.js";
 import { onAbort } from "../flow/abort.js";
 import { DispatchError, toDispatchError } from "../messages/dispatch-error.js";
 import { fillDefaults } from "../messages/fields.js";
@@ -12,7 +14,14 @@ import { toMillis } from "../time/span.js";
 import type { Activity } from "./activity.js";
 import { type Cause, causes, envelopeOf } from "./cause.js";
 import type { Follower, Followers } from "./consistency.js";
-import type { Dispatch, DispatchDefaults, DispatchOptions, DispatchResult, Outcome } from "./dispatch-types.js";
+import {
+  DISPATCH_OPTIONS,
+  type Dispatch,
+  type DispatchDefaults,
+  type DispatchOptions,
+  type DispatchResult,
+  type Outcome,
+} from "./dispatch-types.js";
 import { Flight, type Host, type Source } from "./flight.js";
 import type { Route } from "./routes.js";
 import { isObserved, observe } from "./telemetry.js";
@@ -56,6 +65,10 @@ export class Dispatcher implements Host {
     this.locals = settings.defaults.locals;
   }
 
+  get outage(): Error | undefined {
+    return connectionOf(this.#settings.store)?.outage;
+  }
+
   #routeOf(type: string): Route {
     const route = this.#settings.routes.get(type);
     if (route) return route;
@@ -86,6 +99,7 @@ export class Dispatcher implements Host {
     let flight: Flight;
     const cause = causes.getStore();
     try {
+      checkOptions("a dispatch", options, DISPATCH_OPTIONS);
       const envelope = envelopeOf(options, this.#settings.defaults.metadata, cause);
       flight = new Flight(this, asMessage(command, "command"), options, envelope, source);
     } catch (error) {

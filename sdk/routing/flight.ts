@@ -11,6 +11,8 @@ export interface Host {
   readonly namespace: string;
   readonly clock: Clock;
   readonly locals: Record<string, unknown> | undefined;
+  /** What has kept calls from the store, if none has got through since. */
+  readonly outage: Error | undefined;
   admit(command: unknown): Message;
 }
 
@@ -74,7 +76,9 @@ export class Flight implements Job {
     const what = `${this.command.type} ${reason === "timeout" ? "timed out" : "was cancelled"}.`;
     const fate = maybeStored ? "It may have been stored; a commandId makes a repeat safe." : "Nothing was stored.";
     const transient = reason === "timeout" && this.waitsFor !== "user";
-    this.#abandoned ??= new DispatchError(reason, `${what} ${fate}`, { details: { maybeStored }, transient });
+    const cause = transient ? this.#host.outage : undefined;
+    const message = [what, fate, cause?.message].filter(Boolean).join(" ");
+    this.#abandoned ??= new DispatchError(reason, message, { details: { maybeStored }, transient, cause });
     this.#controller?.abort(this.#abandoned);
     this.#onAbandon?.(this.#abandoned);
     return this.#abandoned;

@@ -1,11 +1,12 @@
 import { commandKey } from "../aggregates/repeat.js";
 import { checkString } from "../client/payload.js";
+import { checkOptions } from "../errors/options.js";
 import { toNewEvent } from "../messages/envelope.js";
 import type { EventSpec } from "../messages/event.js";
 import { asMessage, checkUserStream, type EventMessage } from "../messages/message.js";
 import { toMillis } from "../time/span.js";
 import { causes, envelopeOf } from "./cause.js";
-import type { DispatchOptions } from "./dispatch-types.js";
+import { DISPATCH_OPTIONS, type DispatchOptions } from "./dispatch-types.js";
 import type { DispatcherSettings } from "./dispatcher.js";
 import { writeActiveContext } from "./tracing.js";
 
@@ -31,6 +32,7 @@ export async function publish(
   given: EventMessage | readonly EventMessage[],
   options: PublishOptions,
 ): Promise<PublishResult> {
+  checkOptions("publish", options, { ...DISPATCH_OPTIONS, stream: 1 });
   const { commandId, expect, signal } = options;
   const cause = causes.getStore();
   const deadline = Date.now() + toMillis(options.timeout ?? defaults.timeout ?? "5s", "timeout");

@@ -1,6 +1,7 @@
 import type { Lifespan } from "../aggregates/lifespan.js";
 import type { Decider, Handler, Handling, Identity, Model, Routed } from "../aggregates/model.js";
 import { invalidField } from "../errors/fields.js";
+import { checkOptions, type Known } from "../errors/options.js";
 import type { AnyCommand } from "../messages/command.js";
 import { type DataOf, SPEC, specOf } from "../messages/message.js";
 import type { Span } from "../time/span.js";
@@ -56,6 +57,8 @@ export interface Router<R extends Routed = never> extends AnyRouter<R> {
 
 type Selection = RouteOptions & { only?: readonly AnyCommand[]; except?: readonly AnyCommand[] };
 
+const OPTIONS: Known<RouteOptions> = { identity: 1, prefix: 1, lifespan: 1, timeout: 1, consistency: 1 };
+
 export function router(): Router {
   return assemble([], []) as Router;
 }
@@ -73,6 +76,7 @@ function assemble(entries: readonly RouteEntry[], middleware: readonly Middlewar
     route: (source: Decider | AnyRouter, selection: Selection = {}) =>
       assemble([...entries, ...select(source, selection)], middleware),
     handle(command: AnyCommand, aggregate: Decider, handler: Handling["handler"], options: RouteOptions = {}) {
+      checkOptions("a route", options, OPTIONS);
       const { model } = aggregate[SPEC];
       const entry = { command: specOf(command, "command"), handler, model, options, middleware: [], separate: true };
       return assemble([...entries, entry], middleware);
@@ -81,7 +85,9 @@ function assemble(entries: readonly RouteEntry[], middleware: readonly Middlewar
   };
 }
 
-function select(source: Decider | AnyRouter, { only, except, ...options }: Selection): RouteEntry[] {
+function select(source: Decider | AnyRouter, selection: Selection): RouteEntry[] {
+  checkOptions("a route", selection, { ...OPTIONS, only: 1, except: 1 });
+  const { only, except, ...options } = selection;
   const spec = source?.[SPEC];
   if (spec && "entries" in spec) {
     return entriesOf(source as AnyRouter).map((entry) => ({ ...entry, options: { ...options, ...entry.options } }));

@@ -1,6 +1,7 @@
 import assert from "node:assert";
 import { Deliberation, foldNew, identify, type Occasion } from "../aggregates/deliberation.js";
 import type { Decider } from "../aggregates/model.js";
+import { invalidField } from "../errors/fields.js";
 import { DispatchError, toDispatchError } from "../messages/dispatch-error.js";
 import type { EventSpec } from "../messages/event.js";
 import { asMessage, type CommandMessage, type EventMessage, type RuleOptions, SPEC } from "../messages/message.js";
@@ -27,6 +28,8 @@ export function given<State, Type extends string>(
   decider: Decider<State, Type>,
   ...history: EventMessage[]
 ): { when(command: CommandMessage<Type>, options?: WhenOptions): Then<State> } {
+  if (!decider?.[SPEC]?.handlings)
+    throw invalidField("given", "takes an aggregate, a use case or a decision; test the rest with testApp");
   return {
     when(command, options = {}) {
       const plain = (message: EventMessage | CommandMessage): object => {

@@ -58,7 +58,11 @@ export async function testApp<R extends Routed = never>({
   const activity = new Activity();
   let retries: number[] = [];
   const onRetry = (delay: number): void => void retries.push(clock.now() + delay);
-  const app = assembleApp({ ...options, store }, { clock, activity, onRetry });
+  let lastFailure = "";
+  const onFailure = (name: string, error: unknown): void => {
+    lastFailure = `\nThe last failure, in ${name}: ${error instanceof Error ? error.message : inspect(error)}`;
+  };
+  const app = assembleApp({ ...options, store }, { clock, activity, onRetry, onFailure });
 
   async function settle(): Promise<void> {
     for (let seen = ""; ; ) {
@@ -118,7 +122,7 @@ export async function testApp<R extends Routed = never>({
         const match = all.find(({ data }) => where(data));
         if (match) return match;
         const others = (): string => inspect(all.map(({ data }) => data));
-        if (last) assert.fail(`No such ${event.type} was stored. Those that were: ${others()}`);
+        if (last) assert.fail(`No such ${event.type} was stored. Those that were: ${others()}${lastFailure}`);
         last = Date.now() >= deadline;
       }
     },

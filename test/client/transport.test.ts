@@ -4,10 +4,11 @@ import { constants, createServer } from "node:http2";
 import { createServer as createTcpServer } from "node:net";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { Server, ServerCredentials, status } from "@grpc/grpc-js";
-import { connect } from "factline";
+import { connect, createApp } from "factline";
 import { EventService } from "factline/proto";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { ownServer } from "../operations/callers.js";
+import { counters } from "../sdk/apps.js";
 import { freePort } from "../support/postgres-cluster.js";
 import { spawnNode } from "../support/processes.js";
 import { useServer } from "../support/servers.js";
@@ -138,13 +139,22 @@ describe("when no server answers", () => {
 
   test("the error says why a certificate was not trusted", async () => {
     const { address } = await ownServer({ tls: { cert: pem("server.crt"), key: pem("server.key") } });
-    await expect(names(storeAt(address, { tls: true }))).rejects.toThrow("UNABLE_TO_VERIFY_LEAF_SIGNATURE");
+    await expect(names(storeAt(address, { tls: true }))).rejects.toThrow(
+      /UNABLE_TO_VERIFY_LEAF_SIGNATURE.*Give its authority/,
+    );
+    await expect(names(storeAt(address))).rejects.toThrow("it may want TLS");
   });
 
   test("the error says that the server wants a certificate", async () => {
     const ca = pem("ca.crt");
     const { address } = await ownServer({ tls: { cert: pem("server.crt"), key: pem("server.key"), clientCa: ca } });
-    await expect(names(storeAt(address, { tls: { ca } }))).rejects.toThrow("CERTIFICATE_REQUIRED");
+    await expect(names(storeAt(address, { tls: { ca } }))).rejects.toThrow(
+      /CERTIFICATE_REQUIRED.*wants a client certificate/,
+    );
+  });
+
+  test("the error says that the server has no TLS", async () => {
+    await expect(names(storeAt((await ownServer()).address, { tls: true }))).rejects.toThrow("does not speak TLS");
   });
 
   test("a trusted certificate for another name is refused", async () => {
@@ -159,9 +169,9 @@ describe("when no server answers", () => {
 });
 
 test.each([
-  ["tls.ca must be a certificate in PEM", { ca: "ca.crt" }],
-  ["tls.cert must be a certificate in PEM", { cert: "client.crt", key: pem("client.key") }],
-  ["tls.key must be the certificate's", { cert: pem("client.crt"), key: pem("server.key") }],
+  ["tls.ca must be the text of a certificate in PEM", { ca: "ca.crt" }],
+  ["tls.cert must be the text of a certificate in PEM", { cert: "client.crt", key: pem("client.key") }],
+  ["tls.key must be the text of the certificate's", { cert: pem("client.crt"), key: pem("server.key") }],
   ["tls.key is needed", { cert: pem("client.crt") }],
   ["tls.cert is needed", { key: pem("client.key") }],
 ])("connect says that %s", (message, tls) => {
@@ -174,7 +184,12 @@ describe("with a Factline server", () => {
   test("a client that is given the HTTP port is told so, however long it would wait for a server it knows", async () => {
     const store = storeAt(fixture.server.httpUrl, { retryFor: "1h" });
     const told = (call) => expect(call).rejects.toThrow("Give the server's gRPC port");
-    await Promise.all([told(names(store)), told(store.append("s", [{ type: "T" }])), told(store.watch().ready)]);
+    await Promise.all([
+      told(names(store)),
+      told(store.append("s", [{ type: "T" }])),
+      told(store.watch().ready),
+      told(createApp({ store, router: counters }).start()),
+    ]);
   }, 30_000);
 
   test("thousands of cancelled calls do not end the others", async () => {
@@ -202,7 +217,7 @@ describe("with a Factline server", () => {
 
   test("a process that never closes its store waits for its calls, and then ends", async () => {
     const script = `
-      import { connect } from "factline";
+      import { connect, createApp } from "factline";
       const store = connect();
       await store.append("s", [{ type: "Happened" }]);
       await new Promise((resolve) => setTimeout(resolve, 1200));

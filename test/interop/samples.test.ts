@@ -70,8 +70,9 @@ test("the README's second terminal appends, reads, sums up the commits and start
 });
 
 test("the README's program gives the seat to the first guest", async () => {
-  const program = sample("README.md", "import { aggregate", { "localhost:7575": (await ownServer()).address });
-  const running = spawnNode(["--input-type=module", "--eval", program], { cwd: ROOT });
+  const program = sample("README.md", "import { aggregate");
+  const env = { FACTLINE_URL: (await ownServer()).address };
+  const running = spawnNode(["--input-type=module", "--eval", program], { cwd: ROOT, env });
   expect([await running.exited, running.stdout]).toEqual([0, "Ada has A1\nGrace: taken\n"]);
 });
 

@@ -80,7 +80,15 @@ describe("installed from the tarball, with install scripts forbidden", () => {
     const wrong = 'import { connect } from "factline";\nconnect(7575);';
     writeFileSync(join(cwd, "use.mts"), [...imports, wrong].join("\n"));
     const types = ["--types", "node", "--typeRoots", join(clone, "node_modules/@types")];
-    const tsc = [join(clone, "node_modules/.bin/tsc"), "--noEmit", "--strict", "--module", "nodenext", ...types];
+    const tsc = [
+      join(clone, "node_modules/.bin/tsc"),
+      "--noEmit",
+      "--strict",
+      "--exactOptionalPropertyTypes",
+      "--module",
+      "nodenext",
+      ...types,
+    ];
     const { stdout } = await run([...tsc, "use.mts"], { cwd }).catch((error) => error);
     expect(stdout).toMatch(/^use\.mts\(6,9\): error TS2345: .*\n$/);
   });
