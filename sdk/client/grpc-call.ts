@@ -24,7 +24,9 @@ export class GrpcCall {
 
   constructor(session: ServerSession, headers: OutgoingHttpHeaders) {
     const stream = session.request(headers);
-    const onLoss = (): void => this.#end(lost(session.loss ?? "the call ended without a status"));
+    const onLoss = (): void => {
+      if (!this.ending) this.#end(lost(session.loss ?? "the call ended without a status"));
+    };
     this.#session = session;
     this.#stream = stream;
     stream.on("response", (head) => {
@@ -59,7 +61,7 @@ export class GrpcCall {
   }
 
   cancel(): void {
-    this.#end({ error: lost("the call was cancelled").error });
+    if (!this.ending) this.#end({ error: lost("the call was cancelled").error });
   }
 
   /** The next message, if all of it is here. */
