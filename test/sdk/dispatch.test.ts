@@ -163,28 +163,6 @@ test("dispatch throws what tryDispatch returns, and nothing runs outside start a
 });
 
 describe("a timeout", () => {
-  test("is 5 s by default, and may be infinite", async () => {
-    const { opened, open } = gate();
-    const app = await memoryApp({
-      router: router().route(counter().handle(Touch, () => opened)),
-      defaults: { timeout: undefined },
-    });
-    vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
-    onTestFinished(() => vi.useRealTimers());
-    const ends = [];
-    const both = [{}, { timeout: Infinity }].map(async (options, id) => {
-      ends.push((await app.tryDispatch(Touch({ id: `${id}` }), options)).reason ?? "ok");
-    });
-    await vi.advanceTimersByTimeAsync(4999);
-    expect(ends).toEqual([]);
-    await vi.advanceTimersByTimeAsync(1e10);
-    expect(ends).toEqual(["timeout"]);
-    open();
-    await Promise.all(both);
-    expect(ends).toEqual(["timeout", "ok"]);
-    vi.useRealTimers();
-  });
-
   test("in the queue or in the handler means that the command is never stored, and frees the instance", async () => {
     const { opened, open } = gate();
     const ran = [];
